@@ -1,0 +1,65 @@
+"""The package as it is shipped, and its layers."""
+
+import ast
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from problems import ROOT
+
+LAYERS = [
+    {"_options", "_precision", "_random", "_storage"},
+    {"manifolds", "linalg"},
+    {"parameter"},
+    {"constraints", "objective"},
+    {"optim"},
+    {"monitor", "diagnostics", "bounds"},
+    {"sdp"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+PROGRAM = """
+import pathlib, sys, torch, torchrtr as rt
+home = pathlib.Path(rt.__file__).parent
+x = rt.ManifoldParameter(torch.ones(3), rt.Sphere())
+print(home.parent.name, (home / "py.typed").exists(), rt.RTR([x]).minimize(lambda: x[0]).status)
+"""
+
+
+def test_each_layer_imports_only_those_below():
+    level = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "torchrtr").rglob("*.py"):
+        parts = path.relative_to(ROOT / "torchrtr").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert level[name.split(".")[0]] < level[parts[0]], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installs_and_runs_outside_the_checkout(tmp_path, route):
+    def run(*command, cwd=tmp_path):
+        done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "torchrtr", source / "torchrtr", ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    if route == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", cwd=source)
+        (requirement,) = (source / "dist").glob("*.whl")
+    else:
+        if not shutil.which("git"):
+            pytest.skip("git is not installed")
+        git = "git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Source"]):
+            run(*git, *command, cwd=source)
+        requirement = f"git+{source.as_uri()}"
+    pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"
+    run(*pip, "--target", "installed", str(requirement))
+    output = run(sys.executable, "-c", PROGRAM, cwd=tmp_path / "installed")
+    assert output.split() == ["installed", "True", "second_order"]

@@ -1,0 +1,12 @@
+"""The version of what users store: optimizer state dicts and pickled parameters."""
+
+FORMAT_VERSION = 1
+
+
+def check_format(version: int, what: str) -> None:
+    """Refuse what a later release wrote, before any of it is used."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {what} has format version {version}, and this torchrtr reads up to version "
+            f"{FORMAT_VERSION}. Upgrade torchrtr to open it."
+        )

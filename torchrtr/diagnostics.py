@@ -1,0 +1,287 @@
+"""Looking at a problem without solving it: λmin, and Taylor tests."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._options import check_integer, check_number
+from ._random import private_generator
+from .linalg.smallest_eigenvalue import smallest_eigenvalue
+from .objective import Closure, Derivatives, Objective, Point
+from .objective.closure import check_closure, gradients_kept
+from .objective.hessian import Hessian
+from .parameter import Geometry, ManifoldParameter, geometry_of
+
+Parameters = Tensor | Iterable[Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Eigenpair:
+    """The smallest eigenvalue of a Riemannian Hessian.
+
+    Attributes:
+        value: λmin. If not `converged`, it is only known to be at least λmin.
+        vector: a unit eigenvector, as a tangent vector for each parameter. It is a list, unless
+            `params` was a single tensor.
+        residual: ‖Hess f[vector] − value · vector‖.
+        converged: whether λmin is established to the tolerance: exactly in up to 256 dimensions,
+            otherwise with a failure probability of 1e-6.
+        hessian: where the products came from: "autograd", "finite_difference" or "user".
+    """
+
+    value: float
+    vector: Any = field(repr=False)
+    residual: float
+    converged: bool
+    hessian: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaylorCheck:
+    """A Taylor test. It is true if it passed.
+
+    Attributes:
+        passed: whether the error falls at least as fast as it should.
+        slope: the measured exponent k in error ≈ c · tᵏ; inf if there is only rounding error.
+        expected_slope: the exponent that right derivatives give.
+        message: the outcome in words.
+        steps, errors: the measurements, for a log-log plot.
+    """
+
+    passed: bool
+    slope: float
+    expected_slope: int
+    message: str
+    steps: list[float] = field(repr=False)
+    errors: list[float] = field(repr=False)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def lambda_min(
+    params: Parameters,
+    closure: Closure,
+    *,
+    tol: float | None = None,
+    max_lanczos: int = 20_000,
+    seed: int = 0,
+    gradient: Callable[..., Any] | None = None,
+    hessian: str | Callable[..., Any] = "autograd",
+) -> Eigenpair:
+    """The smallest eigenvalue of the Riemannian Hessian at the point that `params` hold.
+
+    Args:
+        params: a parameter or several. They are left as they are.
+        closure: returns the loss.
+        tol: the accuracy, relative to the Hessian's norm. Default: 1e-9, or 1e-5 in float32.
+        max_lanczos, seed, gradient, hessian: as in `RTR`.
+
+    >>> x = ManifoldParameter(torch.tensor([0.0, 1.0, 0.0]), Sphere())
+    >>> round(lambda_min([x], lambda: x**2 @ torch.tensor([1.0, 2.0, 3.0])).value, 4)
+    -2.0
+    """
+    check_number("tol", tol, 0, 1, optional=True)
+    check_integer("max_lanczos", max_lanczos)
+    with _looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
+        products = Hessian(point)
+        operator = products.operator(seed)
+        if operator.dimension:
+            products.confirm(operator.sample())
+        tolerance = tol or max(1e-9, 100 * point.epsilon)
+        lowest = smallest_eigenvalue(operator, tolerance=tolerance, max_products=max_lanczos)
+        vector, residual = torch.zeros_like(point.gradient), 0.0
+        if operator.dimension:
+            vector = lowest.vector
+            residual = (products(vector) - lowest.value * vector).norm().item()
+        vectors = iter(point.space.as_stored(point.tangent.vectors(vector)))
+        trainable = set(point.space.parameters)
+        pieces = [
+            next(vectors) if p in trainable else torch.zeros_like(p)
+            for p in point.objective.parameters
+        ]
+        return Eigenpair(
+            value=lowest.value,
+            vector=pieces[0] if isinstance(params, Tensor) else pieces,
+            residual=residual,
+            converged=lowest.lower_bound > -math.inf,
+            hessian=point.objective.hessian_source,
+        )
+
+
+def check_gradient(
+    params: Parameters,
+    closure: Closure,
+    *,
+    gradient: Callable[..., Any] | None = None,
+    seed: int = 0,
+) -> TaylorCheck:
+    """Test that f(R(tu)) − f(x) − t⟨grad f, u⟩ falls like t², along a random direction.
+
+    >>> x = ManifoldParameter(torch.ones(3, dtype=torch.float64), Sphere())
+    >>> check_gradient([x], lambda: x[0] ** 3).passed
+    True
+    >>> check_gradient([x], lambda: x[0] * x[0].detach()).passed
+    False
+    """
+    with _looking_at(params, closure, Derivatives(gradient), second_order=False) as point:
+        return _taylor_check("gradient", point, _direction(point, seed), None)
+
+
+def check_hessian(
+    params: Parameters,
+    closure: Closure,
+    *,
+    gradient: Callable[..., Any] | None = None,
+    hessian: str | Callable[..., Any] = "autograd",
+    seed: int = 0,
+) -> TaylorCheck:
+    """Test that the second-order model's error falls like t³, and that the Hessian is symmetric.
+
+    It steps with each manifold's default retraction, since the test needs one of second order.
+
+    >>> x = ManifoldParameter(torch.ones(3, dtype=torch.float64), Sphere())
+    >>> check_hessian([x], lambda: x[0] ** 3).passed
+    True
+    """
+    with _looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
+        space = point.space
+        space.geometries = [Geometry.choose(g.manifold, None, g.row_axis) for g in space.geometries]
+        products = Hessian(point)
+        u, v = _direction(point, seed), _direction(point, seed + 1)
+        image_u, image_v = products(u), products(v)
+        check = _taylor_check("Hessian", point, u, u.dot(image_u).item())
+        asymmetry = (v.dot(image_u) - u.dot(image_v)).abs().item()
+        scale = (image_u.norm() + image_v.norm()).item() + point.euclidean_grad_norm / point.size
+        if not check or asymmetry <= point.epsilon**0.5 * scale:
+            return check
+        message = f"The Hessian is not symmetric: ⟨v, Hu⟩ and ⟨u, Hv⟩ differ by {asymmetry:.3g}."
+        return TaylorCheck(**{**vars(check), "passed": False, "message": message})
+
+
+def check_retraction(parameter: ManifoldParameter, *, seed: int = 0) -> TaylorCheck:
+    """Test that a parameter's retraction stays on the manifold and has the order that it claims.
+
+    >>> x = ManifoldParameter(torch.randn(5, 3, dtype=torch.float64), Stiefel(), "qr")
+    >>> round(check_retraction(x).slope)
+    2
+    """
+    if not isinstance(parameter, ManifoldParameter):
+        raise TypeError(
+            "check_retraction takes a ManifoldParameter(data, manifold, retraction), "
+            f"not {type(parameter).__name__}."
+        )
+    geometry = geometry_of(parameter)
+    manifold, retraction = geometry.manifold, geometry.retraction
+    probe = ManifoldParameter(
+        geometry.as_point(parameter.data).to(parameter.dtype), manifold, retraction
+    )
+    x = geometry.as_point(parameter.data)
+
+    # A linear cost sees the curve's acceleration. Its coefficients have no normal part, and on a
+    # quotient no vertical one, where acceleration does not count.
+    generator = private_generator(x.device, "cost", seed)
+    noise = torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
+    weights = manifold.project_tangent(x, noise)
+    with _looking_at(
+        [probe], lambda: (weights.conj() * probe).real.sum(), Derivatives(), second_order=True
+    ) as point:
+        u = _direction(point, seed)
+        bend = u.dot(Hessian(point)(u)).item() if retraction.order == 2 else None
+        check = _taylor_check(f"retraction of order {retraction.order}", point, u, bend)
+        (vector,) = point.tangent.vectors(u)
+        for t in check.steps[::8]:
+            if not manifold.contains(retraction(x, t * vector).to(parameter.dtype)):
+                message = f"The retraction leaves {manifold} after a step of length {t:.3g}."
+                return TaylorCheck(**{**vars(check), "passed": False, "message": message})
+        return check
+
+
+@contextmanager
+def _looking_at(
+    params: Parameters, closure: Closure, derivatives: Derivatives, *, second_order: bool
+) -> Iterator[Point]:
+    """The current point. Parameters, gradients and random state are afterwards as they were."""
+    parameters = [params] if isinstance(params, Tensor) else list(dict.fromkeys(params))
+    if not parameters or not all(isinstance(parameter, Tensor) for parameter in parameters):
+        raise TypeError("params must be a parameter, or an iterable of at least one.")
+    check_closure(closure, "This function")
+    objective = Objective(parameters, closure, derivatives, observing=True)
+    with objective.replay.outside_closure(), gradients_kept(parameters):
+        for parameter in objective.space.parameters:
+            geometry = geometry_of(parameter)
+            if isinstance(parameter, ManifoldParameter) and not geometry.holds(parameter):
+                raise ValueError(
+                    f"A parameter is not on {geometry.manifold}. Project it with manifold.project, "
+                    "or let an optimizer make a step."
+                )
+        point = Point.current(objective, second_order=second_order)
+        try:
+            yield point
+        finally:
+            objective.space.load(point.values)
+
+
+def _direction(point: Point, seed: int) -> Tensor:
+    """A random unit tangent vector; zero in dimension 0."""
+    check_integer("seed", seed, 0)
+    operator = Hessian(point).operator(seed)
+    vector = operator.sample()
+    return vector / vector.norm() if operator.dimension else torch.zeros_like(vector)
+
+
+def _taylor_check(subject: str, point: Point, u: Tensor, bend: float | None) -> TaylorCheck:
+    """Compare the cost along `u` with its model: linear, or quadratic if `bend` is given."""
+    expected = 2 if bend is None else 3
+    slope_along = point.gradient.dot(u).item()
+    longest = min(point.size, point.step_limit)
+    steps, errors = [], []
+    for power in range(math.ceil(-4 * math.log10(point.epsilon))):
+        t = longest * 10 ** (-power / 4)
+        # On one side the error's next two orders can cancel; on the other they then add up.
+        trials = {side: point.retract(side * u, second_order=False) for side in (t, -t)}
+        misses = [
+            abs(trial.loss - point.loss - side * slope_along - t * t * (bend or 0) / 2)
+            for side, trial in trials.items()
+            if trial
+        ]
+        if misses:
+            steps.append(t)
+            errors.append(max(misses))
+    if len(steps) < 12:
+        raise ValueError("The cost is not finite around this point. Check it at another one.")
+
+    slope = _final_slope(steps, errors, point.loss_noise / 8)
+    passed = slope >= expected - 0.3
+    finding = "is at rounding level" if slope == math.inf else f"falls like t^{slope:.2f}"
+    return TaylorCheck(
+        passed=passed,
+        slope=slope,
+        expected_slope=expected,
+        message=f"The {subject} {'passes' if passed else 'fails'}: the Taylor error {finding}, "
+        f"and should fall like t^{expected} or faster.",
+        steps=steps,
+        errors=errors,
+    )
+
+
+def _final_slope(steps: list[float], errors: list[float], noise: float) -> float:
+    """The slope on a log-log plot, over the last steps before rounding takes over."""
+    # A difference of large terms is noisier than its size suggests; the shortest steps show it.
+    floor = 20 * max(noise, *errors[-8:])
+    clear = [(t, error) for t, error in zip(steps, errors, strict=True) if error > floor]
+    slopes = [
+        math.log(error / next_error) / math.log(t / next_t)
+        for (t, error), (next_t, next_error) in itertools.pairwise(clear[-6:])
+    ]
+    return statistics.median(slopes) if slopes else math.inf

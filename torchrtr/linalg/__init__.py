@@ -1,0 +1,18 @@
+"""Krylov methods on flat real vectors: an operator goes in, a vector comes out."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class NonFiniteProductError(ValueError):
+    """An operator returned NaN or inf."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "A Hessian product holds NaN or inf at the current point. Make the cost twice "
+            "differentiable there (look for a norm or a root at zero), rescale it, or use a "
+            "first-order optimizer."
+        )

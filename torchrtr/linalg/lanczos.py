@@ -1,0 +1,135 @@
+"""The Lanczos process, and what its coefficients establish about the smallest eigenvalue."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .._precision import epsilon
+from . import NonFiniteProductError, Operator
+
+_MEMORY_BYTES = 2**26
+
+
+class Lanczos:
+    """The three-term recurrence of a symmetric operator on the range of `project`.
+
+    It keeps its first 64 MB of vectors and computes later ones again when they are asked for. It
+    does not reorthogonalize: `excludes_below` rests on the recurrence alone.
+
+    Attributes:
+        diagonal, off_diagonal: the α and β of the tridiagonal matrix T. The last β lies outside
+            T: it is the length of the residual.
+    """
+
+    def __init__(self, operator: Operator, project: Operator, start: Tensor) -> None:
+        self._operator, self._project = operator, project
+        start = start / start.norm()
+        self._kept = [start]
+        self._capacity = max(2, _MEMORY_BYTES // (start.numel() * start.element_size()))
+        self._steps = _recurrence(
+            operator, project, torch.zeros_like(start), start, start.new_zeros(())
+        )
+        self.diagonal: list[float] = []
+        self.off_diagonal: list[float] = []
+
+    def __len__(self) -> int:
+        return len(self.diagonal)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the Krylov space is invariant, so that T has every eigenvalue there is."""
+        return bool(self.off_diagonal) and self.off_diagonal[-1] == 0
+
+    @property
+    def norm(self) -> float:
+        """The operator's norm, to within a small factor."""
+        return max(map(abs, self.diagonal + self.off_diagonal))
+
+    def extend(self, steps: int) -> None:
+        """Take more steps; their coefficients leave the device in one transfer."""
+        coefficients = []
+        for alpha, beta, vector in itertools.islice(self._steps, steps):
+            coefficients += [alpha, beta]
+            if len(self._kept) < self._capacity:
+                self._kept.append(vector)
+        for diagonal, off_diagonal in torch.stack(coefficients).view(-1, 2).tolist():
+            if self.exhausted:
+                break
+            if not math.isfinite(diagonal + off_diagonal):
+                raise NonFiniteProductError
+            self.diagonal.append(diagonal)
+            self.off_diagonal.append(off_diagonal)
+
+    def lowest(self) -> tuple[float, float, list[float]]:
+        """The smallest Ritz value, its residual, and the weights of its vector."""
+        scale = self.norm
+        if len(self) == 1:
+            return self.diagonal[0], self.off_diagonal[0], [1.0]
+        diagonal = np.array(self.diagonal) / scale
+        couplings = np.array(self.off_diagonal[:-1]) / scale
+        (value,) = scipy.linalg.eigvalsh_tridiagonal(
+            diagonal, couplings, select="i", select_range=(0, 0)
+        )
+        # Rounding makes copies of a converged Ritz value, whose vectors can cancel. Inverse
+        # iteration from the start vector picks the combination that does not.
+        shift = value - 16 * epsilon(self._kept[0])
+        bands = np.stack([np.append(0, couplings), diagonal - shift, np.append(couplings, 0)])
+        weights = np.eye(1, len(self))[0]
+        for _ in range(6):
+            weights = scipy.linalg.solve_banded((1, 1), bands, weights)
+            weights /= np.linalg.norm(weights)
+        return (
+            float(value) * scale,
+            self.off_diagonal[-1] * abs(float(weights[-1])),
+            weights.tolist(),
+        )
+
+    def excludes_below(self, threshold: float, overlap: float) -> bool:
+        """Whether eigenvectors below `threshold` meet the start vector by less than `overlap`.
+
+        The k-th Lanczos vector is pₖ(H) v₀ for a polynomial pₖ, and it has norm 1. So an
+        eigenvector of λ has an overlap of at most 1/|pₖ(λ)| with v₀. To the left of all Ritz
+        values |pₖ| only grows, and it is the product of the pivots of T − λI over that of the β.
+        """
+        log_growth, pivot, previous_beta = 0.0, 1.0, 0.0
+        for alpha, beta in zip(self.diagonal, self.off_diagonal, strict=True):
+            pivot = alpha - threshold - previous_beta * previous_beta / pivot
+            if beta == 0:
+                return pivot >= 0
+            if pivot <= 0:  # A Ritz value lies at or below the threshold.
+                return False
+            log_growth += math.log(pivot) - math.log(beta)
+            previous_beta = beta
+        return log_growth >= -math.log(overlap)
+
+    def combine(self, weights: list[float]) -> Tensor:
+        """The weighted sum of the first Lanczos vectors."""
+        total = torch.zeros_like(self._kept[0])
+        for weight, vector in zip(weights, self._vectors(), strict=False):
+            total.add_(vector, alpha=weight)
+        return total
+
+    def _vectors(self) -> Iterator[Tensor]:
+        yield from self._kept
+        previous, vector = self._kept[-2:]
+        beta = vector.new_tensor(self.off_diagonal[len(self._kept) - 2])
+        for _, _, following in _recurrence(self._operator, self._project, previous, vector, beta):
+            yield following
+
+
+def _recurrence(
+    operator: Operator, project: Operator, previous: Tensor, vector: Tensor, beta: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    while True:
+        image = torch.addcmul(operator(vector), previous, beta, value=-1)
+        alpha = vector.dot(image)
+        # Normal directions act as eigenvalue 0. Unprojected, rounding would grow them into a λmin.
+        image = project(image.addcmul_(vector, alpha, value=-1))
+        beta = image.norm()
+        previous, vector = vector, image / beta.masked_fill(beta == 0, 1)
+        yield alpha, beta, vector

@@ -1,0 +1,198 @@
+"""What every manifold offers, and the defaults that suit a submanifold of Euclidean space."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon, widen, working_dtype
+from .retraction import Retraction
+from .smooth import real_product, safe_sqrt
+from .tangent_space import LinearMap, TangentSpace
+
+RetractionChoice = str | Retraction | Callable[[Tensor, Tensor], Tensor] | None
+
+
+class Manifold(ABC):
+    """A Riemannian manifold: an immutable value that holds no shape.
+
+    A point fills the trailing axes of a tensor, and leading axes are a product of copies.
+    `inner`, `dist` and `squared_dist` return one value for each copy.
+    """
+
+    _point_ndim: ClassVar[int] = 1
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point to `x`. Raises ValueError where there is none."""
+        self._check(x)
+        if not x.isfinite().all():
+            raise ValueError(
+                f"Cannot project onto {self}: the data holds NaN or inf. Start from finite values."
+            )
+        return self._project(widen(x)).to(x.dtype) if x.numel() else x
+
+    def contains(self, x: Tensor, *, atol: float | None = None) -> bool:
+        """Whether every copy meets the constraint to `atol` (default: rounding in its dtype)."""
+        try:
+            self._check(x)
+        except ValueError:
+            return False
+        if not x.numel():
+            return True
+        point = widen(x.detach())
+        if atol is None:
+            # Rounding errors in a sum grow like the root of its length.
+            roundings = max(64.0, 2 * max(x.shape, default=1) ** 0.5)
+            atol = max(1e-12, roundings * epsilon(point), 2 * epsilon(x))
+        return bool(point.isfinite().all()) and bool(self._violation(point) <= atol)
+
+    def random(
+        self,
+        *shape: int | Sequence[int],
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """A random point, uniformly distributed if the manifold is compact."""
+        size = [n for part in shape for n in (part if isinstance(part, Sequence) else [part])]
+        dtype = dtype or torch.get_default_dtype()
+        noise = torch.randn(size, dtype=working_dtype(dtype), device=device, generator=generator)
+        self._check(noise)
+        return self._from_noise(noise).to(dtype)
+
+    @abstractmethod
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        """The tangent vector at `x` nearest to `u`; on a quotient, the horizontal one."""
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """The metric at `x`, applied to two tangent vectors."""
+        space = self._tangent_space(x)
+        return self._sum(real_product(space.coordinates(u), space.coordinates(v)))
+
+    @abstractmethod
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        """The default retraction, which is of second order."""
+
+    def retraction(self, choice: RetractionChoice = None) -> Retraction:
+        """The retraction of this name; the default one for None; a function, wrapped."""
+        if isinstance(choice, Retraction):
+            return choice
+        if choice is not None and not isinstance(choice, str):
+            known = {
+                key: getattr(choice, key) for key in ("order", "radius") if hasattr(choice, key)
+            }
+            return Retraction(choice, **known)
+        offered = self._retractions()
+        for retraction in offered:
+            if choice in (None, retraction.name):
+                return retraction
+        names = ", ".join(repr(retraction.name) for retraction in offered)
+        raise ValueError(
+            f"{self} has no retraction {choice!r}. Choose from {names}, or pass your own."
+        )
+
+    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """Carry the tangent vector `u` from `x` to `y`."""
+        return self.project_tangent(y, u)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        """The end of the geodesic that leaves `x` with velocity `u`."""
+        raise NotImplementedError(f"{self} has no closed form for exp. Use retract(x, u).")
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        """The shortest tangent vector at `x` whose geodesic ends at `y`."""
+        raise NotImplementedError(
+            f"{self} has no closed form for log. For near points, use project_tangent(x, y - x)."
+        )
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        """The squared geodesic distance. Unlike `dist(x, y) ** 2` it has a Hessian at x = y."""
+        raise NotImplementedError(
+            f"{self} has no closed form for the distance. Use the chordal one, (x - y).norm()."
+        )
+
+    def dist(self, x: Tensor, y: Tensor) -> Tensor:
+        """The geodesic distance. Its gradient at x = y is taken to be zero."""
+        return safe_sqrt(self.squared_dist(x, y))
+
+    @abstractmethod
+    def _project(self, x: Tensor) -> Tensor:
+        """`project`, for finite data of a valid shape in its working dtype."""
+
+    @abstractmethod
+    def _violation(self, x: Tensor) -> Tensor:
+        """The largest error in the constraint, over all copies."""
+
+    @abstractmethod
+    def _dimension(self, x: Tensor) -> int:
+        """The real dimension of all copies together."""
+
+    @abstractmethod
+    def _retractions(self) -> list[Retraction]:
+        """The named retractions, the default first."""
+
+    @abstractmethod
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap | None:
+        """The map W for which Hess f[u] = Proj(∇²f[u] + W(u)), or None if it is zero.
+
+        ⟨u, W(u)⟩ = ⟨∇f, γ''(0)⟩ for the geodesic γ with velocity u. W and u are in the
+        coordinates of `_tangent_space`. Work that does not depend on u is done here, once.
+        """
+
+    def _tangent_space(self, x: Tensor) -> TangentSpace:
+        return TangentSpace(self, x)
+
+    def _gradient(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
+        """The Riemannian gradient, as a tangent vector."""
+        space = self._tangent_space(x)
+        return space.vector(space.project(space.pull_back(euclidean_gradient)))
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        """A random point, made from standard normal entries."""
+        return self._project(noise)
+
+    def _point_axes(self, x: Tensor) -> tuple[int, ...]:
+        """The axes that one copy fills."""
+        return tuple(range(-self._point_ndim, 0))
+
+    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+        """The axes of the smallest part that can move alone, such as a row of `Oblique`."""
+        return self._point_axes(x)
+
+    def _squared_lengths(self, x: Tensor, u: Tensor) -> Tensor:
+        """‖u‖² for each such part, in a shape that broadcasts against `u`."""
+        coordinates, axes = self._tangent_space(x).coordinates(u), self._factor_axes(x)
+        squares = real_product(coordinates, coordinates)
+        return squares.sum(axes, keepdim=True) if axes else squares
+
+    def _sum(self, entries: Tensor) -> Tensor:
+        """Add up the entries of each copy."""
+        return entries.sum(self._point_axes(entries))
+
+    def _check(self, x: Tensor) -> None:
+        """Raise ValueError if no point has this tensor's shape and dtype."""
+        if not (x.is_floating_point() or x.is_complex()):
+            raise ValueError(
+                f"{self} needs floating-point data, not {x.dtype}. Call .float() on it."
+            )
+        if x.layout != torch.strided:
+            raise ValueError(f"{self} needs a dense tensor. Call .to_dense() on it.")
+        if x.ndim < self._point_ndim:
+            raise ValueError(
+                f"A point of {self} has {self._point_ndim} axes, but the shape is "
+                f"{tuple(x.shape)}. Reshape the data, or choose another manifold."
+            )
+
+    def _check_square(self, x: Tensor) -> None:
+        if x.shape[-1] != x.shape[-2]:
+            raise ValueError(
+                f"{self} needs square matrices, but the shape is {tuple(x.shape)}. "
+                "Reshape the data, or choose another manifold."
+            )
+
+
+def real_entries(x: Tensor) -> int:
+    """How many real numbers the tensor holds."""
+    return x.numel() * (2 if x.is_complex() else 1)

@@ -1,0 +1,59 @@
+"""Subspaces."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .base import real_entries
+from .matrices import identity_like
+from .orthonormal import Orthonormal, on_columns, tall
+from .retraction import Retraction
+from .smooth import arcsin_squared, double_angle_over_sine
+from .spectral import matrix_function, trace_function
+
+
+@dataclass(frozen=True)
+class Grassmann(Orthonormal):
+    """Subspaces, each held as an orthonormal basis in columns (rows, if the matrix is wide).
+
+    The cost must depend on the span alone: f(XQ) = f(X) for orthogonal Q. Otherwise use
+    `Stiefel`. Retractions, all of second order: "polar" (default), "qr", "cayley", "exp".
+
+    >>> x = torch.eye(3)[:, :2]
+    >>> Grassmann().dist(x, x.flip(1))
+    tensor(0.)
+    """
+
+    @on_columns
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - x @ (x.mH @ u)
+
+    @on_columns
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        overlap = x.mH @ y
+        outside = y - x @ overlap
+        if (torch.linalg.svdvals(overlap.detach()) > 0.1).all():
+            sines_squared = identity_like(x) - overlap @ overlap.mH
+            return outside @ overlap.mH @ matrix_function(sines_squared, double_angle_over_sine)
+        # Near a right angle that is 0 · ∞. An SVD is safe there, though not at equal angles.
+        left, cosines, right = torch.linalg.svd(overlap)
+        directions = outside @ right.mH
+        angles = torch.atan2(torch.linalg.vector_norm(directions, dim=-2), cosines)
+        return (directions / torch.sinc(angles / torch.pi)[..., None, :]) @ left.mH
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        outside = self.project_tangent(tall(x), tall(y))
+        return trace_function(outside.mH @ outside, arcsin_squared)
+
+    def _retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self._qr, order=2, name="qr"),
+            Retraction(self._cayley, order=2, name="cayley"),
+            Retraction(self.exp, order=2, name="exp"),
+        ]
+
+    def _dimension(self, x: Tensor) -> int:
+        rank, ambient = sorted(x.shape[-2:])
+        return real_entries(x) // max(ambient, 1) * (ambient - rank)

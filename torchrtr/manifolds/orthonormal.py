@@ -1,0 +1,126 @@
+"""What the Stiefel manifold, the Grassmannian and the rotations share: orthonormal columns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon
+from .base import Manifold
+from .matrices import gram_error, hermitian_part, identity_like, polar_factor, q_factor, skew_part
+from .tangent_space import LinearMap
+
+Method = TypeVar("Method", bound=Callable[..., Tensor])
+
+# Beyond this length the short formula for geodesics starts to lose digits.
+_LONG_STEP = 8.0
+
+
+def is_wide(matrix: Tensor) -> bool:
+    return matrix.shape[-2] < matrix.shape[-1]
+
+
+def tall(matrix: Tensor) -> Tensor:
+    return matrix.mT if is_wide(matrix) else matrix
+
+
+def on_columns(method: Method) -> Method:
+    """Let a formula for orthonormal columns serve the orthonormal rows of wide matrices too."""
+
+    @functools.wraps(method)
+    def oriented(self: Any, x: Tensor, *others: Tensor, **named: Tensor) -> Tensor:
+        if not is_wide(x):
+            return method(self, x, *others, **named)
+        named = {name: matrix.mT for name, matrix in named.items()}
+        return method(self, x.mT, *(matrix.mT for matrix in others), **named).mT
+
+    return cast(Method, oriented)
+
+
+class Orthonormal(Manifold):
+    """Points are matrices with XᴴX = I, under the Euclidean metric.
+
+    Every retraction orthonormalizes its own result, so rounding errors never add up.
+    """
+
+    _point_ndim = 2
+
+    @on_columns
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._polar(x + u)
+
+    @on_columns
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        x, u = torch.broadcast_tensors(x, u)
+        spin = skew_part(x.mH @ u)
+        frame = torch.cat([x, u], dim=-1)
+        if (torch.linalg.matrix_norm(u) <= _LONG_STEP).all():
+            # Edelman, Arias and Smith's formula, which is smooth at u = 0.
+            top = torch.cat([spin, -u.mH @ u], dim=-1)
+            bottom = torch.cat([identity_like(x).expand_as(spin), spin], dim=-1)
+            moved = frame @ torch.matrix_exp(torch.cat([top, bottom], dim=-2))[..., : x.shape[-1]]
+        else:
+            # The same curve as exp(UXᴴ − XUᴴ) X, which stays a rotation. The span of X and U
+            # holds it, but QR has no derivative where that span degenerates.
+            tracked = torch.is_grad_enabled() and frame.requires_grad
+            basis = identity_like(x.mT) if tracked else torch.linalg.qr(frame).Q
+            start = basis.mH @ x
+            moved = basis @ _rotation(2 * skew_part(basis.mH @ u @ start.mH)) @ start
+        return self._polar(moved @ _rotation(-spin))
+
+    @on_columns
+    def _qr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._orient(q_factor(x + u))
+
+    @on_columns
+    def _cayley(self, x: Tensor, u: Tensor) -> Tensor:
+        # The n × n Cayley transform, reduced to one p × p solve.
+        spin = x.mH @ u
+        outward = u - x @ spin
+        system = identity_like(x) - skew_part(spin) / 2 + outward.mH @ outward / 4
+        solved = torch.linalg.solve_ex(system, 2 * x + outward, left=False).result
+        # After an enormous step, rounding can make the system singular.
+        return self._polar(torch.where(solved.isfinite(), solved - x, x + u))
+
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+        if is_wide(x):
+            row_weights = -hermitian_part(euclidean_gradient @ x.mH)
+            return lambda u: row_weights @ u
+        column_weights = -hermitian_part(x.mH @ euclidean_gradient)
+        return lambda u: u @ column_weights
+
+    @on_columns
+    def _project(self, x: Tensor) -> Tensor:
+        singular_values = torch.linalg.svdvals(x.detach())
+        if (singular_values[..., -1] <= 2 * epsilon(x) * singular_values[..., 0]).any():
+            raise ValueError(
+                f"Cannot project onto {self}: the matrix is rank deficient, so no single point is "
+                "nearest. Start from values of full rank, such as torch.randn."
+            )
+        return self._polar(x)
+
+    @on_columns
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return self._orient(q_factor(noise))
+
+    def _violation(self, x: Tensor) -> Tensor:
+        return gram_error(tall(x)).abs().max()
+
+    def _polar(self, matrix: Tensor) -> Tensor:
+        """The nearest point to a tall matrix."""
+        return polar_factor(matrix)
+
+    def _orient(self, orthonormal: Tensor) -> Tensor:
+        """A point made from orthonormal columns."""
+        return orthonormal
+
+
+def _rotation(skew: Tensor) -> Tensor:
+    """exp of a skew-Hermitian matrix, in double precision if single would overflow."""
+    if (torch.linalg.matrix_norm(skew) > epsilon(skew) ** -0.5).any():
+        return torch.matrix_exp(skew.to(torch.promote_types(skew.dtype, torch.float64))).to(
+            skew.dtype
+        )
+    return torch.matrix_exp(skew)

@@ -1,0 +1,139 @@
+"""Positive definite matrices."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon
+from .base import Manifold
+from .matrices import hermitian_part, identity_like
+from .retraction import Retraction
+from .spectral import matrix_function, trace_function
+from .tangent_space import LinearMap, TangentSpace
+
+
+class _Whitened(TangentSpace):
+    """With X = LLᴴ, the tangent vector LCLᴴ has the coordinates C."""
+
+    def __init__(self, manifold: Manifold, x: Tensor) -> None:
+        super().__init__(manifold, x)
+        root, failures = torch.linalg.cholesky_ex(hermitian_part(x))
+        # NaN, unlike an exception, lets a solver reject the step that led here.
+        self.root = root.masked_fill(failures[..., None, None] != 0, math.nan)
+
+    def vector(self, coordinates: Tensor) -> Tensor:
+        return hermitian_part(self.root @ coordinates @ self.root.mH)
+
+    def coordinates(self, vector: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.root, vector, upper=False)
+        return torch.linalg.solve_triangular(self.root.mH, half, upper=True, left=False)
+
+    def pull_back(self, derivative: Tensor) -> Tensor:
+        return self.root.mH @ derivative @ self.root
+
+    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+        gradient = hermitian_part(self.pull_back(euclidean_gradient))
+        return lambda coordinates: coordinates @ gradient
+
+
+@dataclass(frozen=True)
+class SymmetricPositiveDefinite(Manifold):
+    """Positive definite matrices under the affine-invariant metric tr(X⁻¹U X⁻¹V).
+
+    Retractions: "quadratic" (default), X + U + UX⁻¹U/2, and "exp" of second order; "linear",
+    X + U, of first order.
+
+    The set is open, so an indefinite matrix has no nearest point in it. `project` raises its
+    eigenvalues to a small fraction of the largest.
+
+    >>> SymmetricPositiveDefinite().dist(torch.eye(1), 2 * torch.eye(1))  # log 2
+    tensor(0.6931)
+    """
+
+    _point_ndim = 2
+
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return hermitian_part(u)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        # As X/2 + (X + U)X⁻¹(X + U)/2, which is visibly positive definite.
+        half = torch.linalg.solve_triangular(self._tangent_space(x).root, x + u, upper=False)
+        return _kept_definite(hermitian_part(x + half.mH @ half) / 2)
+
+    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        # Keeps lengths, as parallel transport does, without a matrix square root.
+        return self._tangent_space(y).vector(self._tangent_space(x).coordinates(u))
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        space = self._tangent_space(x)
+        return space.vector(torch.matrix_exp(space.coordinates(u)))
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        space = self._tangent_space(x)
+        return space.vector(matrix_function(hermitian_part(space.coordinates(y)), torch.log))
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        relative = hermitian_part(self._tangent_space(x).coordinates(y))
+        return trace_function(relative, lambda values: values.log().square())
+
+    def _retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="quadratic"),
+            # A step of length r multiplies the condition number by up to exp(√2 r).
+            Retraction(self.exp, order=2, radius=8.0, name="exp"),
+            # At length 1 the sum can be singular.
+            Retraction(self._add, order=1, radius=0.5, name="linear"),
+        ]
+
+    def _add(self, x: Tensor, u: Tensor) -> Tensor:
+        return hermitian_part(x + u)
+
+    def _tangent_space(self, x: Tensor) -> _Whitened:
+        return _Whitened(self, x)
+
+    def _gradient(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
+        return hermitian_part(x @ euclidean_gradient @ x)
+
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+        return self._tangent_space(x).curvature(euclidean_gradient)
+
+    def _project(self, x: Tensor) -> Tensor:
+        x = hermitian_part(x)
+        indefinite = torch.linalg.cholesky_ex(x).info != 0
+        if not indefinite.any():
+            return x
+        values, vectors = torch.linalg.eigh(x)
+        largest = values.abs().amax(-1, keepdim=True)
+        if (largest == 0).any():
+            raise ValueError(
+                f"Cannot project onto {self}: the matrix's symmetric part is zero. "
+                "Start from another matrix, such as torch.eye."
+            )
+        raised = values.maximum(epsilon(x) ** 0.25 * largest)
+        mended = hermitian_part((vectors * raised[..., None, :]) @ vectors.mH)
+        return torch.where(indefinite[..., None, None], mended, x)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return hermitian_part(
+            torch.matrix_exp(hermitian_part(noise) / (2 * noise.shape[-1]) ** 0.5)
+        )
+
+    def _violation(self, x: Tensor) -> Tensor:
+        asymmetry = self._sum((x - x.mH).abs()) / self._sum(x.abs())
+        return asymmetry.masked_fill(torch.linalg.cholesky_ex(x).info != 0, math.inf).max()
+
+    def _dimension(self, x: Tensor) -> int:
+        return x.numel() if x.is_complex() else math.prod(x.shape[:-1]) * (x.shape[-1] + 1) // 2
+
+    def _check(self, x: Tensor) -> None:
+        super()._check(x)
+        self._check_square(x)
+
+
+def _kept_definite(x: Tensor) -> Tensor:
+    """Raise the diagonal by its own rounding error where rounding has cost definiteness."""
+    lost = torch.linalg.cholesky_ex(x.detach()).info != 0
+    lifted = x + 4 * x.shape[-1] * epsilon(x) * identity_like(x) * x
+    return torch.where(lost[..., None, None], lifted, x)

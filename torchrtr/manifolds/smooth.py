@@ -1,0 +1,63 @@
+"""Entrywise functions whose derivatives stay finite where the textbook formula is 0/0."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+# Below this argument, eight terms of each series give double precision.
+_SERIES_BELOW = 1e-2
+_COS = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
+_SINC = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
+_ANGLE_OVER_SINE = [4**k / ((2 * k + 1) * math.comb(2 * k, k)) for k in range(8)]
+_ARCSIN_SQUARED = [0.0] + [term / (k + 1) for k, term in enumerate(_ANGLE_OVER_SINE)]
+
+
+def real_product(u: Tensor, v: Tensor) -> Tensor:
+    """Re(ū v), entry by entry."""
+    return (u.conj() * v).real if u.is_complex() or v.is_complex() else u * v
+
+
+def safe_sqrt(square: Tensor) -> Tensor:
+    """The square root, with zero in place of its infinite slope at 0."""
+    vanishes = square <= 0
+    return square.masked_fill(vanishes, 1).sqrt().masked_fill(vanishes, 0)
+
+
+def cos_of_root(square: Tensor) -> Tensor:
+    """cos θ as a function of θ²."""
+    return _with_series(square, _COS, lambda s: s.sqrt().cos())
+
+
+def sinc_of_root(square: Tensor) -> Tensor:
+    """sin(θ) / θ as a function of θ²."""
+    return _with_series(square, _SINC, lambda s: s.sqrt().sin() / s.sqrt())
+
+
+def arcsin_squared(sine_squared: Tensor) -> Tensor:
+    """θ² as a function of sin²θ, for θ up to π/2, where its infinite slope is taken as zero."""
+    right_angle = sine_squared >= 1
+    inside = sine_squared.masked_fill(right_angle, 0)
+    squares = _with_series(inside, _ARCSIN_SQUARED, lambda s: s.sqrt().asin().square())
+    return squares.masked_fill(right_angle, math.pi**2 / 4)
+
+
+def double_angle_over_sine(sine_squared: Tensor) -> Tensor:
+    """2θ / sin 2θ as a function of sin²θ, for θ below π/2."""
+    return _with_series(
+        sine_squared, _ANGLE_OVER_SINE, lambda s: s.sqrt().asin() / (s * (1 - s)).sqrt()
+    )
+
+
+def _with_series(
+    argument: Tensor, coefficients: Sequence[float], formula: Callable[[Tensor], Tensor]
+) -> Tensor:
+    # Each branch gets a harmless argument where it is not used: `where` would pass its NaN on
+    # to the gradient.
+    small = argument < _SERIES_BELOW
+    near_zero = argument.masked_fill(~small, 0)
+    series = torch.zeros_like(argument)
+    for coefficient in reversed(coefficients):
+        series = series * near_zero + coefficient
+    return torch.where(small, series, formula(argument.masked_fill(small, 0.5)))

@@ -1,0 +1,124 @@
+"""Unit vectors, alone or as the rows of a matrix."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon
+from .base import Manifold, real_entries
+from .retraction import Retraction
+from .smooth import arcsin_squared, cos_of_root, double_angle_over_sine, real_product, sinc_of_root
+from .tangent_space import LinearMap
+
+
+class _UnitVectors(Manifold):
+    """The formulas for unit vectors along the axis `dim`."""
+
+    dim: int = -1
+
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return torch.addcmul(u, x, self._dot(x, u), value=-1)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._normalize(x + u)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        squared_angle = self._dot(u, u)
+        return self._normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        if (self._dot(x + y, x + y) <= (4 * epsilon(x)) ** 2).any():
+            raise ValueError(
+                "log(x, y) has no single value for opposite points. Move one of them a little."
+            )
+        acute, half_sine_squared, obtuse_angle = self._angle(x, y)
+        # Subtracting the nearer of ±x first keeps the small difference accurate.
+        direction = self.project_tangent(x, torch.where(acute, y - x, y + x))
+        sine = self._dot(direction, direction).masked_fill(acute, 1).sqrt()
+        stretch = torch.where(acute, double_angle_over_sine(half_sine_squared), obtuse_angle / sine)
+        return stretch * direction
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        acute, half_sine_squared, obtuse_angle = self._angle(x, y)
+        return self._sum(torch.where(acute, 4 * arcsin_squared(half_sine_squared), obtuse_angle**2))
+
+    def _angle(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the angle θ is acute; sin²(θ/2) there; θ elsewhere. Each is accurate there."""
+        half_sine_squared = self._dot(x - y, x - y) / 4
+        acute = half_sine_squared < 0.5
+        half_cosine = torch.linalg.vector_norm(x + y, dim=self.dim, keepdim=True) / 2
+        obtuse_angle = 2 * half_cosine.masked_fill(acute, 0).acos()
+        return acute, half_sine_squared.masked_fill(~acute, 0), obtuse_angle
+
+    def _retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="projection"),
+            Retraction(self.exp, order=2, name="exp"),
+        ]
+
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+        weights = -self._dot(x, euclidean_gradient)
+        return lambda u: weights * u
+
+    def _project(self, x: Tensor) -> Tensor:
+        largest = x.abs().amax(self.dim, keepdim=True)
+        if (largest == 0).any():
+            raise ValueError(
+                f"Cannot project onto {self}: a zero vector has no direction. "
+                "Start from nonzero values, such as torch.randn."
+            )
+        return self._normalize(x / largest)  # Scaled first, or the squares could overflow.
+
+    def _violation(self, x: Tensor) -> Tensor:
+        return (self._dot(x, x).sqrt() - 1).abs().max()
+
+    def _dimension(self, x: Tensor) -> int:
+        return real_entries(x) - x.numel() // max(x.shape[self.dim], 1)
+
+    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+        return (self.dim,)
+
+    def _dot(self, u: Tensor, v: Tensor) -> Tensor:
+        return real_product(u, v).sum(self.dim, keepdim=True)
+
+    def _normalize(self, x: Tensor) -> Tensor:
+        return x / self._dot(x, x).sqrt()
+
+
+@dataclass(frozen=True)
+class Sphere(_UnitVectors):
+    """Unit vectors along the axis `dim`. Retractions: "projection" (default), "exp".
+
+    >>> Sphere().project(torch.tensor([3.0, 4.0]))
+    tensor([0.6000, 0.8000])
+    """
+
+    dim: int = -1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dim, int) or isinstance(self.dim, bool):
+            raise TypeError(f"dim must be the integer index of an axis, not {self.dim!r}.")
+
+    def _point_axes(self, x: Tensor) -> tuple[int, ...]:
+        return (self.dim,)
+
+    def _check(self, x: Tensor) -> None:
+        super()._check(x)
+        if not -x.ndim <= self.dim < x.ndim:
+            raise ValueError(
+                f"{self} names an axis that shape {tuple(x.shape)} does not have. dim is the axis "
+                "along which vectors have unit norm, not their length: try Sphere()."
+            )
+
+
+@dataclass(frozen=True)
+class Oblique(_UnitVectors):
+    """Matrices with unit rows. Retractions: "projection" (default), "exp".
+
+    >>> Oblique().project(torch.tensor([[3.0, 4.0], [0.0, 2.0]]))
+    tensor([[0.6000, 0.8000],
+            [0.0000, 1.0000]])
+    """
+
+    _point_ndim = 2

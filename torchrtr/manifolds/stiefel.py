@@ -1,0 +1,40 @@
+"""Orthonormal frames."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .base import real_entries
+from .matrices import hermitian_part
+from .orthonormal import Orthonormal, on_columns
+from .retraction import Retraction
+
+
+@dataclass(frozen=True)
+class Stiefel(Orthonormal):
+    """Matrices with orthonormal columns (rows, if they are wide), under the Euclidean metric.
+
+    Retractions: "polar" (default) and "exp" of second order; "qr" and "cayley" of first.
+
+    >>> x = Stiefel().random(5, 2)
+    >>> torch.allclose(x.T @ x, torch.eye(2), atol=1e-6)
+    True
+    """
+
+    @on_columns
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - x @ hermitian_part(x.mH @ u)
+
+    def _retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self._qr, order=1, name="qr"),
+            Retraction(self._cayley, order=1, name="cayley"),
+            Retraction(self.exp, order=2, name="exp"),
+        ]
+
+    def _dimension(self, x: Tensor) -> int:
+        columns = min(x.shape[-2:])
+        constraints = columns**2 if x.is_complex() else columns * (columns + 1) // 2
+        return real_entries(x) - math.prod(x.shape[:-2]) * constraints

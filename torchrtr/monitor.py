@@ -1,0 +1,126 @@
+"""Watching an optimizer in TensorBoard."""
+
+import math
+import os
+from typing import Any, Literal
+
+from ._options import check_callable, check_integer
+from .objective import Closure
+from .objective.ranks import is_first_rank
+from .optim import Record
+from .optim.base import RiemannianOptimizer
+
+# First-order steps are far cheaper than an eigenvalue, so it is estimated less often there.
+_FIRST_ORDER_LAMBDA_MIN_EVERY = 50
+
+
+class TensorBoardLogger:
+    """Writes an optimizer's records as the scalars `torchrtr/<field>`, until it is closed.
+
+    It never changes the iterates. Under `torch.distributed`, only rank 0 writes.
+
+    Args:
+        optimizer: any of torchrtr's.
+        writer_or_dir: a `SummaryWriter`, which is left open, or a directory to write to.
+        every: log every so many iterations. The end of `minimize` is always logged.
+        lambda_min_every: estimate λmin every so many iterations; 0 or None for never. "auto" is
+            `every` for second-order methods, 50 if `closure` is given, and otherwise never.
+        closure: gives the loss and λmin when `step()` is called without a closure.
+
+    >>> x = ManifoldParameter(torch.ones(3), Sphere())
+    >>> optimizer = RTR([x])
+    >>> with TensorBoardLogger(optimizer, "runs/example"):
+    ...     result = optimizer.minimize(lambda: x[0])
+    """
+
+    def __init__(
+        self,
+        optimizer: RiemannianOptimizer,
+        writer_or_dir: Any,
+        every: int = 1,
+        lambda_min_every: int | Literal["auto"] | None = "auto",
+        closure: Closure | None = None,
+    ) -> None:
+        if not isinstance(optimizer, RiemannianOptimizer):
+            raise TypeError(
+                "TensorBoardLogger attaches to torchrtr's optimizers, not "
+                f"{type(optimizer).__name__}. RiemannianSGD takes plain parameters too."
+            )
+        check_integer("every", every)
+        check_callable("closure", closure)
+        if lambda_min_every == "auto":
+            occasionally = max(every, _FIRST_ORDER_LAMBDA_MIN_EVERY) if closure else 0
+            lambda_min_every = every if optimizer._second_order else occasionally
+        check_integer("lambda_min_every", lambda_min_every, 0, optional=True)
+        self._owns_writer = isinstance(writer_or_dir, str | os.PathLike)
+        if not self._owns_writer and not hasattr(writer_or_dir, "add_scalar") and is_first_rank():
+            raise TypeError(
+                f"writer_or_dir must be a SummaryWriter or a path, not {writer_or_dir!r}."
+            )
+
+        self._listeners = optimizer._audience.listeners
+        self._scribe: _Scribe | None = None
+        if is_first_rank():
+            writer = _open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
+            self._scribe = _Scribe(writer, every, lambda_min_every or 0, closure)
+            self._listeners.append(self._scribe)
+
+    def close(self) -> None:
+        """Detach from the optimizer and write everything out."""
+        scribe, self._scribe = self._scribe, None
+        if scribe:
+            self._listeners.remove(scribe)
+            if self._owns_writer:
+                scribe.writer.close()
+            else:
+                scribe.flush()
+
+    def __enter__(self) -> "TensorBoardLogger":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class _Scribe:
+    """The listener that does the writing."""
+
+    def __init__(
+        self, writer: Any, every: int, lambda_min_every: int, closure: Closure | None
+    ) -> None:
+        self.writer, self.closure = writer, closure
+        self._every, self._lambda_min_every = every, lambda_min_every
+        self._last_written: dict[str, int] = {}
+
+    def wants(self, iteration: int, *, final: bool) -> bool:
+        return (
+            final or iteration % self._every == 0 or self.wants_lambda_min(iteration, final=final)
+        )
+
+    def wants_lambda_min(self, iteration: int, *, final: bool) -> bool:
+        if not self._lambda_min_every or self._last_written.get("lambda_min") == iteration:
+            return False
+        return final or iteration % self._lambda_min_every == 0
+
+    def receive(self, record: Record, *, final: bool) -> None:
+        on_schedule = final or record.iteration % self._every == 0
+        for name, value in vars(record).items():
+            due = on_schedule or name == "lambda_min"
+            # One run's last point is the next one's first.
+            if name == "iteration" or not due or self._last_written.get(name) == record.iteration:
+                continue
+            if isinstance(value, int | float) and math.isfinite(value):
+                self.writer.add_scalar(f"torchrtr/{name}", float(value), record.iteration)
+                self._last_written[name] = record.iteration
+        if final:
+            self.flush()
+
+    def flush(self) -> None:
+        if hasattr(self.writer, "flush"):
+            self.writer.flush()
+
+
+def _open_writer(directory: str | os.PathLike[str]) -> Any:
+    from torch.utils.tensorboard import SummaryWriter  # Slow to import, and often not needed.
+
+    return SummaryWriter(os.fspath(directory), flush_secs=5)

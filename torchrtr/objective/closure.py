@@ -1,0 +1,153 @@
+"""Calling a closure of either style, and keeping the graph that Hessian products need."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+Closure = Callable[[], Any]
+Gradients = Sequence[Tensor | None]
+
+
+@dataclass
+class Evaluation:
+    """The cost from one call, and its gradients if the closure called `backward`."""
+
+    loss: Tensor
+    gradients: Gradients | None
+
+
+def check_closure(closure: Any, caller: str) -> None:
+    if not callable(closure):
+        raise TypeError(
+            f"{caller} needs a closure, a function without arguments that computes the loss and "
+            f"returns it, but got {type(closure).__name__}. Pass `lambda: loss_fn(...)`."
+        )
+
+
+def evaluate(closure: Closure, parameters: Sequence[Tensor], *, twice: bool) -> Evaluation:
+    """Call the closure. With `twice`, in such a way that its gradient can be differentiated."""
+    backward = _BackwardCatcher(parameters, twice)
+    with ExitStack() as stack:
+        # Compiled graphs and fused attention kernels have no second derivative.
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if twice:
+            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        with backward:
+            returned = closure()
+    if backward.loss is not None:
+        return Evaluation(backward.loss, backward.gradients)
+    if isinstance(returned, float | int) and not isinstance(returned, bool):
+        returned = torch.tensor(returned, dtype=torch.float64, device="cpu")
+    return Evaluation(as_loss(returned), None)
+
+
+def as_loss(loss: Any) -> Tensor:
+    """The loss as a tensor without axes, or an error that says what it is instead."""
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The closure returned {type(loss).__name__}. It must return the loss as a real "
+            "scalar tensor."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"The loss must be a scalar, but has shape {tuple(loss.shape)}. "
+            "Reduce it with .sum() or .mean()."
+        )
+    if not loss.is_floating_point():
+        raise ValueError(
+            f"The loss must be a real floating-point scalar, but its dtype is {loss.dtype}. "
+            "Of a complex value, return .real or .abs()."
+        )
+    return loss.reshape(()) if loss.ndim else loss
+
+
+def differentiate(loss: Tensor, parameters: Sequence[Tensor], **options: Any) -> Gradients:
+    """The loss's gradients; None for a parameter that it does not use."""
+    if not parameters:
+        return []
+    if not loss.requires_grad:
+        raise ValueError(
+            "The loss is detached from the parameters, so it has no gradient. Compute it from them "
+            "with torch operations, without .item(), .detach(), .data or torch.no_grad()."
+        )
+    return torch.autograd.grad(loss, parameters, allow_unused=True, **options)
+
+
+@contextmanager
+def gradients_kept(parameters: Sequence[Tensor]) -> Iterator[None]:
+    """Set `.grad` aside, so that a closure in torch's style cannot change it."""
+    gradients = [parameter.grad for parameter in parameters]
+    try:
+        for parameter in parameters:
+            parameter.grad = None
+        yield
+    finally:
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+
+
+class _BackwardCatcher(TorchFunctionMode):
+    """Stands in for `backward`, which would free the graph. The cost is the sum over its calls."""
+
+    def __init__(self, parameters: Sequence[Tensor], twice: bool) -> None:
+        super().__init__()
+        self._parameters, self._twice = parameters, twice
+        self.loss: Tensor | None = None
+        self.gradients: Gradients = [None] * len(parameters)
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if function is Tensor.backward:
+            self._backward(args, kwargs.get("gradient"))
+        elif function is torch.autograd.backward:
+            self._backward(args[0], kwargs.get("grad_tensors"))
+        else:
+            return function(*args, **kwargs)
+        return None
+
+    def _backward(self, outputs: Sequence[Tensor], weights: Any) -> None:
+        if weights is None or isinstance(weights, Tensor):
+            weights = [weights] * len(outputs)
+        for output, weight in zip(outputs, weights, strict=True):
+            term = as_loss(output if weight is None else (output * weight.detach()).sum())
+            if self.loss is None:
+                _warn_of_outside_gradients(self._parameters)
+            gradients = differentiate(
+                term, self._parameters, create_graph=self._twice, retain_graph=True
+            )
+            self.loss = term if self.loss is None else self.loss + term
+            self.gradients = list(map(_add, self.gradients, gradients))
+            for parameter, gradient in zip(self._parameters, gradients, strict=True):
+                _accumulate(parameter, gradient)
+
+
+def _add(total: Tensor | None, term: Tensor | None) -> Tensor | None:
+    return term if total is None else total if term is None else total + term
+
+
+def _accumulate(parameter: Tensor, gradient: Tensor | None) -> None:
+    """Fill `.grad` as `backward` would, for closures that go on to read it."""
+    if gradient is not None:
+        total = _add(parameter.grad, gradient.detach().clone())
+        total.__dict__["_from_closure"] = True
+        parameter.grad = total
+
+
+def _warn_of_outside_gradients(parameters: Sequence[Tensor]) -> None:
+    grads = (parameter.grad for parameter in parameters)
+    if any(g is not None and not hasattr(g, "_from_closure") and g.any() for g in grads):
+        warnings.warn(
+            "Gradients accumulated outside the closure are ignored: this optimizer evaluates the "
+            "cost at several points. To accumulate batches, call backward for each of them inside "
+            "the closure.",
+            stacklevel=2,
+        )

@@ -1,0 +1,166 @@
+"""The Riemannian Hessian at a point: from autograd, finite differences or the user."""
+
+import math
+import re
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._random import private_generator
+from ..linalg import NonFiniteProductError
+from ..linalg.smallest_eigenvalue import SymmetricOperator
+from .objective import FINITE_DIFFERENCE, USER, OutOfTimeError
+from .point import Point
+from .space import Values
+
+_NO_SECOND_DERIVATIVE = re.compile(
+    "not implemented|differentiate twice|double backward|Could not run|not supported", re.IGNORECASE
+)
+
+
+class Hessian:
+    """Products with Hess f at one point.
+
+    Every source gives the Euclidean product; the manifold's curvature term is always exact.
+    """
+
+    def __init__(self, point: Point) -> None:
+        self._point, self._objective = point, point.objective
+        self._first_product = True
+
+    def unprojected(self, u: Tensor) -> Tensor:
+        """Hess f[u] plus a normal part, for truncated CG. Finite differences are one-sided."""
+        return self._convert(u, self._euclidean_product(u, central=False))
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """Hess f[u]. Finite differences are central, so nearly linear and symmetric."""
+        return self._point.tangent.project(
+            self._convert(u, self._euclidean_product(u, central=True))
+        )
+
+    def operator(self, *seeds: int) -> SymmetricOperator:
+        """The Hessian, with a generator of its own for random tangent vectors."""
+        space, tangent = self._point.space, self._point.tangent
+        generator = private_generator(space.device, *seeds)
+
+        def sample() -> Tensor:
+            return tangent.project(tangent.project(space.noise(generator)))
+
+        return SymmetricOperator(self, tangent.project, sample, tangent.dimension)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """‖Hess f[u]‖ for the unit vector u along the gradient."""
+        point = self._point
+        if point.grad_norm == 0:
+            return 0.0
+        image = point.tangent.project(self.unprojected(point.gradient / point.grad_norm))
+        if not math.isfinite(norm := image.norm().item()):
+            raise NonFiniteProductError
+        return norm
+
+    def confirm(self, direction: Tensor) -> bool:
+        """Test the products against finite differences, and fall back to those if they fail.
+
+        A backward pass that is not differentiable itself drops curvature without any error.
+        """
+        direction = direction / direction.norm()
+        claimed = self(direction)
+        if self._objective.hessian_source == FINITE_DIFFERENCE or self._agrees(direction, claimed):
+            return True
+        self._objective.fall_back(
+            "The supplied Hessian disagrees with finite differences of the gradient."
+            if self._objective.hessian_source == USER
+            else "Autograd's Hessian disagrees with finite differences of the gradient: the cost "
+            "may use a once_differentiable function, or a custom backward that drops curvature."
+        )
+        return False
+
+    def _agrees(self, direction: Tensor, claimed: Tensor) -> bool:
+        point = self._point
+        scale = claimed.norm().item() + point.euclidean_grad_norm / point.size
+        estimates = []
+        for stretch in (1.0, 0.3, 0.07):
+            product = self._differences(direction, central=True, stretch=stretch)
+            estimates.append(point.tangent.project(self._convert(direction, product)))
+            if (estimates[-1] - claimed).norm() <= 50 * point.epsilon ** (2 / 3) * scale:
+                return True
+        # Kinks and noise make the estimates differ among themselves; dropped curvature does not.
+        stacked = torch.stack(estimates)
+        gap, spread = (stacked - claimed).norm(dim=1).min(), stacked.diff(dim=0).norm(dim=1).max()
+        return not gap > 5 * spread
+
+    @cached_property
+    def _convert(self) -> Callable[[Tensor, Values], Tensor]:
+        return self._point.tangent.hessian(self._point.euclidean_gradient)
+
+    def _euclidean_product(self, u: Tensor, *, central: bool) -> Values:
+        point, objective = self._point, self._objective
+        if objective.out_of_time():
+            raise OutOfTimeError
+        objective.counts.hessian += 1
+        if objective.hessian_source == FINITE_DIFFERENCE or not point.second_order:
+            return self._differences(u, central=central)
+
+        point.space.load(point.values)
+        vectors = point.tangent.vectors(u)
+        if callable(user := objective.derivatives.hessian):
+            product = objective.call_user("hessian", user, point.values, vectors)
+            return objective.ranks.mean(point.space, product, [])[0]
+
+        failure = "Autograd's Hessian product is not finite at the current point."
+        try:
+            product = self._autograd(vectors)
+        except RuntimeError as error:
+            if not (self._first_product and _NO_SECOND_DERIVATIVE.search(str(error))):
+                raise
+            failure = f"Autograd has no second derivative for this cost ({_first_line(error)})."
+            product = [torch.full_like(x, math.nan) for x in vectors]  # Tells the other ranks.
+        product, _ = objective.ranks.mean(point.space, product, [])
+        # What spoils one product spoils them all, so only the first is looked at.
+        if self._first_product and not point.space.flatten(product).sum().isfinite():
+            objective.fall_back(failure)
+            return self._differences(u, central=central)
+        self._first_product = False
+        return product
+
+    def _autograd(self, vectors: Values) -> Values:
+        point = self._point
+        pairs = zip(point.own_gradients, point.space.as_stored(vectors), strict=True)
+        # The gradient of a linear cost is a constant, and has no graph.
+        curved = [(g, vector) for g, vector in pairs if g is not None and g.requires_grad]
+        if not curved:
+            return [torch.zeros_like(vector) for vector in vectors]
+        gradients, directions = zip(*curved, strict=True)
+        return point.densify(
+            torch.autograd.grad(
+                gradients, point.space.parameters, directions, retain_graph=True, allow_unused=True
+            )
+        )
+
+    def _differences(self, u: Tensor, *, central: bool, stretch: float = 1.0) -> Values:
+        """Differences of the Euclidean gradient along the retraction, so on the manifold."""
+        point = self._point
+        if (length := u.norm().item()) == 0:
+            return [torch.zeros_like(x) for x in point.values]
+        distance = point.epsilon ** (1 / 3 if central else 1 / 2) * max(1.0, point.extent(u))
+        t = stretch * min(distance, point.step_limit) / length
+        for _ in range(4):
+            ahead = self._gradient_at(t * u)
+            behind = self._gradient_at(-t * u) if central else point.euclidean_gradient
+            if ahead is not None and behind is not None:
+                span = 2 * t if central else t
+                return [(a - b) / span for a, b in zip(ahead, behind, strict=True)]
+            t /= 16  # The cost's domain ends nearby.
+        return [torch.full_like(x, math.nan) for x in point.values]
+
+    def _gradient_at(self, step: Tensor) -> Values | None:
+        neighbour = self._point.retract(step, second_order=False)
+        # Copied, since a gradient may share memory with a parameter.
+        return [g.clone() for g in neighbour.euclidean_gradient] if neighbour else None
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0].rstrip(".")[:160]

@@ -1,0 +1,146 @@
+"""A cost function over the parameters: what all points of one run share."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._options import check_callable, check_choice
+from .closure import Closure, Evaluation, evaluate
+from .ranks import Ranks
+from .replay import Replay
+from .space import Space, Values
+
+AUTOGRAD, FINITE_DIFFERENCE, USER = "autograd", "finite_difference", "user"
+
+
+class OutOfTimeError(Exception):
+    """Ends an inner iteration when the run's time is up. It never reaches the user."""
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Where the Euclidean derivatives come from: autograd, or the user's functions."""
+
+    gradient: Callable[..., Any] | None = None
+    hessian: str | Callable[..., Any] = AUTOGRAD
+
+    def __post_init__(self) -> None:
+        check_callable("gradient", self.gradient)
+        if not callable(self.hessian):
+            check_choice(
+                "hessian, unless it is a function,", self.hessian, (AUTOGRAD, FINITE_DIFFERENCE)
+            )
+
+    @property
+    def hessian_source(self) -> str:
+        if callable(self.hessian):
+            return USER
+        # A user's gradient has no graph to differentiate.
+        return FINITE_DIFFERENCE if self.gradient else self.hessian
+
+
+@dataclass
+class Counts:
+    cost: int = 0
+    gradient: int = 0
+    hessian: int = 0
+
+
+class Objective:
+    """A closure, bound to its parameters for one `step` or `minimize`.
+
+    Attributes:
+        hessian_source: AUTOGRAD, FINITE_DIFFERENCE or USER; the first and last can fall back.
+        deadline: the `time.perf_counter` value after which a Hessian product is refused.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        closure: Closure,
+        derivatives: Derivatives,
+        *,
+        ranks: Ranks | None = None,
+        observing: bool = False,
+    ) -> None:
+        """`observing` is for a look from outside, which must leave no trace on the training."""
+        self.parameters = parameters
+        self.space = Space(parameters)
+        self.closure, self.derivatives = closure, derivatives
+        self.hessian_source = derivatives.hessian_source
+        self.ranks = ranks or Ranks()
+        self.replay = Replay([p.device for p in parameters], first_call_counts=not observing)
+        self.counts = Counts()
+        self.deadline = math.inf
+        self.quiet = False
+        self._origin: Objective | None = None
+
+    def with_closure(self, closure: Closure) -> "Objective":
+        """An observer of another cost on the same parameters, which shares this one's counts."""
+        other = Objective(
+            self.parameters, closure, self.derivatives, ranks=self.ranks, observing=True
+        )
+        other.space, other.counts, other.deadline = self.space, self.counts, self.deadline
+        other.hessian_source, other._origin = self.hessian_source, self
+        return other
+
+    def evaluate(self, values: Values, *, twice: bool) -> Evaluation:
+        """Call the closure at a point."""
+        self.space.load(values)
+        self.counts.cost += 1
+        with self.replay.call(), torch.enable_grad():
+            evaluation = evaluate(self.closure, self.space.parameters, twice=twice)
+        if self.replay.saw_data_parallel and self.ranks.group is None:
+            raise ValueError(
+                "The closure calls a DistributedDataParallel model, which does not average what "
+                "this optimizer needs. Give the optimizer process_group=torch.distributed.group"
+                ".WORLD; elsewhere, call the unwrapped model.module."
+            )
+        return evaluation
+
+    def call_user(self, name: str, function: Callable[..., Any], *arguments: Values) -> Values:
+        """Call a user's derivative, which sees a tensor, or a list for several parameters.
+
+        Frozen parameters keep their place in the lists, with zero for their direction.
+        """
+        trainable = {id(parameter): index for index, parameter in enumerate(self.space.parameters)}
+        places = [trainable.get(id(parameter)) for parameter in self.parameters]
+        lists = []
+        for position, values in enumerate(arguments):
+            stored = self.space.as_stored(values)
+            fill = torch.zeros_like if position else Tensor.detach
+            pairs = zip(self.parameters, places, strict=True)
+            lists.append([fill(p) if place is None else stored[place] for p, place in pairs])
+        returned = function(*(tensors[0] if len(tensors) == 1 else tensors for tensors in lists))
+
+        results = list(returned) if isinstance(returned, list | tuple) else [returned]
+        shapes = [tuple(r.shape) if isinstance(r, Tensor) else type(r).__name__ for r in results]
+        wanted = [tuple(parameter.shape) for parameter in self.parameters]
+        if shapes != wanted:
+            raise ValueError(
+                f"{name} must return a tensor for each parameter, of shapes {wanted}, "
+                f"but returned {shapes}."
+            )
+        kept = zip(results, self.parameters, places, strict=True)
+        return self.space.as_points([r.detach().to(p) for r, p, place in kept if place is not None])
+
+    def fall_back(self, reason: str) -> None:
+        """Use finite differences for Hessian products from now on."""
+        self.hessian_source = FINITE_DIFFERENCE
+        if self._origin:
+            self._origin.fall_back(reason)
+        elif not self.quiet:
+            warnings.warn(
+                f"{reason} Hessian products now come from finite differences of the gradient. "
+                'To choose that from the start, pass hessian="finite_difference".',
+                stacklevel=2,
+            )
+
+    def out_of_time(self) -> bool:
+        return self.deadline < math.inf and self.ranks.any(time.perf_counter() >= self.deadline)

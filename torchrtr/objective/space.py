@@ -1,0 +1,145 @@
+"""The product of the parameters' manifolds, with its tangent vectors as one flat real vector."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon, widen, working_dtype
+from ..manifolds.base import real_entries
+from ..parameter import geometry_of
+
+Values = list[Tensor]
+"""A tensor for each parameter, in the shape and dtype of its point."""
+
+
+class Space:
+    """The trainable parameters as one manifold. It alone writes to them."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.parameters = [p for p in parameters if p.requires_grad and p.numel()]
+        self.geometries = [geometry_of(parameter) for parameter in self.parameters]
+        self.device = (self.parameters or parameters)[0].device
+        self.dtype = torch.float32
+        for parameter in self.parameters:
+            self.dtype = torch.promote_types(self.dtype, working_dtype(parameter.dtype).to_real())
+        self.epsilon = max((epsilon(p) for p in self.parameters), default=0.0)
+        self.step_limit = min((g.retraction.radius for g in self.geometries), default=torch.inf)
+        self._sizes = [real_entries(parameter) for parameter in self.parameters]
+        self._loaded: Values | None = None
+        self._written = False
+
+    def read(self) -> Values:
+        """A copy of what the parameters hold."""
+        self._loaded = self.as_points([parameter.detach().clone() for parameter in self.parameters])
+        return self._loaded
+
+    def load(self, values: Values) -> None:
+        """Make the parameters hold these values.
+
+        Writing through `.data` hides the change from autograd. So a point's graph outlives a
+        visit to a trial point, and is right again once its own values are back.
+        """
+        if values is self._loaded:
+            return
+        self._loaded, self._written = None, True
+        for parameter, stored in zip(self.parameters, self.as_stored(values), strict=True):
+            parameter.data.copy_(stored)
+        self._loaded = values
+
+    def mark_changed(self) -> None:
+        """Note that the parameters are about to be changed in place by someone else."""
+        self._loaded = None
+
+    def release(self, values: Values) -> None:
+        """Leave these values in the parameters, and let autograd know that they have changed."""
+        self.load(values)
+        if self._written:
+            torch.autograd.graph.increment_version(self.parameters)
+
+    def as_points(self, stored: Sequence[Tensor]) -> Values:
+        return [g.as_point(tensor) for g, tensor in zip(self.geometries, stored, strict=True)]
+
+    def as_stored(self, values: Values) -> list[Tensor]:
+        triples = zip(self.geometries, values, self.parameters, strict=True)
+        return [geometry.as_stored(value, parameter) for geometry, value, parameter in triples]
+
+    def retract(self, values: Values, vectors: Values, moving: Sequence[bool]) -> Values:
+        """The new point, rounded as the parameters will hold it."""
+        moved = []
+        for index, (x, u) in enumerate(zip(values, vectors, strict=True)):
+            y = self.geometries[index].retraction(x, u) if moving[index] else x
+            if not isinstance(y, Tensor) or y.shape != x.shape:
+                raise ValueError(f"A retraction must return a tensor of shape {tuple(x.shape)}.")
+            moved.append(widen(y.to(self.parameters[index].dtype)))
+        return moved
+
+    def flatten(self, tensors: Values) -> Tensor:
+        pieces = [
+            (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).reshape(-1)
+            for t in tensors
+        ]
+        if len(pieces) == 1:
+            return pieces[0]
+        if not pieces:
+            return torch.zeros(0, dtype=self.dtype, device=self.device)
+        return torch.cat([piece.to(self.device) for piece in pieces])
+
+    def split(self, flat: Tensor, like: Values) -> Values:
+        """The inverse of `flatten`."""
+        pieces = [flat] if len(like) == 1 else flat.split(self._sizes) if like else []
+        return [
+            (torch.complex(piece[::2], piece[1::2]) if x.is_complex() else piece).view_as(x).to(x)
+            for piece, x in zip(pieces, like, strict=True)
+        ]
+
+    def noise(self, generator: torch.Generator) -> Tensor:
+        size = sum(self._sizes)
+        return torch.randn(size, dtype=self.dtype, device=self.device, generator=generator)
+
+
+class Tangent:
+    """The tangent space of a `Space` at one point. Its metric is the flat vectors' dot product."""
+
+    def __init__(self, space: Space, values: Values) -> None:
+        self._space, self._values = space, values
+        pairs = list(zip(space.geometries, values, strict=True))
+        self._factors = [geometry.manifold._tangent_space(x) for geometry, x in pairs]
+
+    @property
+    def dimension(self) -> int:
+        return sum(factor.manifold._dimension(factor.x) for factor in self._factors)
+
+    def project(self, flat: Tensor) -> Tensor:
+        pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)
+        return self._space.flatten([factor.project(piece) for factor, piece in pieces])
+
+    def vectors(self, flat: Tensor) -> Values:
+        """The parameters' tangent vectors."""
+        pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)
+        return [factor.vector(piece) for factor, piece in pieces]
+
+    def coordinates(self, vectors: Values) -> Tensor:
+        """The inverse of `vectors`."""
+        pairs = zip(self._factors, vectors, strict=True)
+        return self._space.flatten([factor.coordinates(vector) for factor, vector in pairs])
+
+    def pull_back(self, derivatives: Values) -> Tensor:
+        """The adjoint of `vectors`."""
+        pairs = zip(self._factors, derivatives, strict=True)
+        return self._space.flatten([factor.pull_back(derivative) for factor, derivative in pairs])
+
+    def hessian(self, euclidean_gradient: Values) -> Callable[[Tensor, Values], Tensor]:
+        """The map (u, ∇²f[u]) ↦ Hess f[u], short of its last projection."""
+        space, values, factors = self._space, self._values, self._factors
+        curvatures = [f.curvature(g) for f, g in zip(factors, euclidean_gradient, strict=True)]
+
+        def convert(flat: Tensor, products: Values) -> Tensor:
+            parts = zip(factors, curvatures, space.split(flat, values), products, strict=True)
+            images = []
+            for factor, curvature, u, product in parts:
+                image = factor.pull_back(product)
+                images.append(image + curvature(u) if curvature else image)
+            return space.flatten(images)
+
+        return convert

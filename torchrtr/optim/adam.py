@@ -1,0 +1,141 @@
+"""Adam on manifolds, after Bécigneul and Ganea, "Riemannian adaptive optimization methods"."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam as torch_adam
+from torch.optim.optimizer import ParamsT
+
+from .._options import check_number
+from .base import Group
+from .blocks import Block, blocks_of, is_plain
+from .gradient_optimizer import GradientOptimizer
+
+
+class RiemannianAdam(GradientOptimizer):
+    """`torch.optim.Adam` on manifolds; on plain parameters it makes the same iterates.
+
+    A manifold has no preferred coordinates, so the second moment is one number for each unit
+    vector or matrix, and each of those moves about `lr` in a step.
+
+    Args:
+        params: constrained and plain parameters, or groups of them.
+        lr, betas, eps, weight_decay, amsgrad, maximize, foreach, decoupled_weight_decay: as in
+            torch. Weight decay has no effect where the norm is fixed.
+        capturable, differentiable, fused: accepted as in torch, but must be left off.
+        eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None picks what the dtype allows.
+
+    >>> x = ManifoldParameter(torch.ones(3), Sphere())
+    >>> optimizer = RiemannianAdam([x], lr=0.1)
+    >>> for _ in range(200):
+    ...     _ = optimizer.step(lambda: x[0])
+    >>> round(x[0].item(), 4)
+    -1.0
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        amsgrad: bool = False,
+        *,
+        foreach: bool | None = None,
+        maximize: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        decoupled_weight_decay: bool = False,
+        eps_g: float | None = None,
+    ) -> None:
+        options = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "amsgrad": amsgrad,
+            "foreach": foreach,
+            "maximize": maximize,
+            "capturable": capturable,
+            "differentiable": differentiable,
+            "fused": fused,
+            "decoupled_weight_decay": decoupled_weight_decay,
+            "eps_g": eps_g,
+        }
+        super().__init__(params, options)
+
+    def _update(self, group: Group, parameters: list[Tensor]) -> None:
+        for parameter in parameters:
+            if "step" not in self.state[parameter]:
+                self.state[parameter]["step"] = torch.zeros((), dtype=torch.float32, device="cpu")
+        self._update_plain(group, [p for p in parameters if is_plain(p)])
+        others = [p for p in parameters if not is_plain(p)]
+        for parameter in others:
+            self.state[parameter]["step"] += 1
+        for block in blocks_of(others, self.state):
+            self._update_block(block, group)
+
+    def _update_block(self, block: Block, group: Group) -> None:
+        manifold, x, count = block.manifold, block.x, block.state["step"].item()
+        lr, (beta1, beta2) = float(group["lr"]), map(float, group["betas"])
+        decay, decoupled = group["weight_decay"], group["decoupled_weight_decay"]
+
+        gradient = self._gradient(block, group, 0 if decoupled else decay)
+        squares = manifold._squared_lengths(x, gradient)
+        mean = block.load("exp_avg", gradient).lerp(gradient, 1 - beta1)
+        mean_square = block.load("exp_avg_sq", squares).lerp(squares, 1 - beta2)
+        block.store("exp_avg_sq", mean_square)
+        if group["amsgrad"]:
+            mean_square = block.load("max_exp_avg_sq", squares).maximum(mean_square)
+            block.store("max_exp_avg_sq", mean_square)
+
+        spread = mean_square.sqrt() / math.sqrt(1 - beta2**count) + group["eps"]
+        step = mean * (-lr / (1 - beta1**count) / spread)
+        if decoupled and decay:
+            step.add_(manifold._gradient(x, x), alpha=-lr * decay)
+        moved = block.retract(step)
+        block.store("exp_avg", manifold.transport(x, moved, mean))
+        block.write(moved)
+
+    def _update_plain(self, group: Group, parameters: list[Tensor]) -> None:
+        if not parameters:
+            return
+
+        def moments(name: str) -> list[Tensor]:
+            for parameter in parameters:
+                if name not in self.state[parameter]:
+                    self.state[parameter][name] = torch.zeros_like(parameter)
+            return [self.state[parameter][name] for parameter in parameters]
+
+        names = (
+            "lr",
+            "eps",
+            "weight_decay",
+            "amsgrad",
+            "maximize",
+            "foreach",
+            "decoupled_weight_decay",
+        )
+        torch_adam(
+            parameters,
+            [p.grad for p in parameters if p.grad is not None],
+            moments("exp_avg"),
+            moments("exp_avg_sq"),
+            moments("max_exp_avg_sq") if group["amsgrad"] else [],
+            moments("step"),
+            has_complex=any(parameter.is_complex() for parameter in parameters),
+            beta1=group["betas"][0],
+            beta2=group["betas"][1],
+            **{name: group[name] for name in names},
+        )
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        check_number("eps", group["eps"], ends="[)")
+        if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
+            raise ValueError(f"betas must be a pair such as (0.9, 0.999), not {group['betas']!r}.")
+        for beta in group["betas"]:
+            check_number("each of betas", beta, 0, 1, ends="[)")

@@ -1,0 +1,169 @@
+"""Optimizers that step along the gradients in `.grad`, as most of torch's do."""
+
+import math
+from contextlib import ExitStack
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._options import check_number
+from .._precision import widen, working_dtype
+from ..objective import Closure, Point
+from ..objective.closure import as_loss, check_closure, differentiate
+from ..parameter import FLAT, geometry_of, restore_feasibility
+from .base import Group, RiemannianOptimizer
+from .blocks import Block, blocks_of
+from .iterate import Iterate, Move
+from .result import Record
+
+
+class GradientOptimizer(RiemannianOptimizer):
+    """A method defines `_update`, which moves one group's parameters."""
+
+    _patience = 200  # With momentum, the gradient's norm swings for a long time.
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Make one step along `.grad`, or along the gradient of the closure's loss.
+
+        Returns the closure's loss, or None without one.
+        """
+        parameters = self._parameters
+        with _full_precision(parameters):
+            restore_feasibility([p for p in parameters if self._was_touched(p)])
+        loss = None if closure is None else _call(closure, parameters)
+        with _full_precision(parameters):
+            _check_finite([p.grad for p in parameters if p.grad is not None])
+            if self._audience.wants(self._progress["iteration"]):
+                self._audience.publish(self._record(loss), parameters, closure)
+            self._update_all()
+        self._progress["iteration"] += 1
+        return loss
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        # torch has cast the state to each parameter's dtype, but ours can be wider, or real.
+        indices = chain.from_iterable(group["params"] for group in state_dict["param_groups"])
+        for index, parameter in zip(indices, self._parameters, strict=True):
+            geometry = geometry_of(parameter)
+            for name, value in state_dict["state"].get(index, {}).items():
+                if not isinstance(value, Tensor) or name == "step":
+                    continue
+                dtype = working_dtype(parameter.dtype)
+                if geometry is FLAT and value.dtype != dtype:
+                    dtype = parameter.dtype
+                dtype = dtype if value.is_complex() else dtype.to_real()
+                self.state[parameter][name] = value.to(parameter.device, dtype, copy=True)
+
+    def _update(self, group: Group, parameters: list[Tensor]) -> None:
+        raise NotImplementedError
+
+    def _update_all(self) -> None:
+        for group in self.param_groups:
+            self._update(group, [p for p in group["params"] if p.grad is not None])
+        self._versions = {p: p._version for p in self._parameters}
+
+    def _was_touched(self, parameter: Tensor) -> bool:
+        """Whether anything but this optimizer may have written to the parameter."""
+        versions = vars(self).get("_versions", {})
+        return parameter.requires_grad and versions.get(parameter) != parameter._version
+
+    def _gradient(self, block: Block, group: Group, weight_decay: float) -> Tensor:
+        """The Riemannian gradient of the cost to minimize. It may be `.grad` itself."""
+        gradient = -block.euclidean_gradient if group["maximize"] else block.euclidean_gradient
+        if weight_decay:
+            gradient = gradient.add(block.x, alpha=weight_decay)
+        return block.manifold._gradient(block.x, gradient)
+
+    def _record(self, loss: Any) -> Record:
+        squared_norm = 0.0
+        moving = [p for p in self._parameters if p.grad is not None]
+        for block in blocks_of(moving, {parameter: {} for parameter in moving}):
+            gradient = block.manifold._gradient(block.x, block.euclidean_gradient)
+            squared_norm += block.manifold.inner(block.x, gradient, gradient).sum().item()
+        return Record(
+            iteration=self._progress["iteration"],
+            loss=None
+            if loss is None
+            else float(loss.detach() if isinstance(loss, Tensor) else loss),
+            grad_norm=math.sqrt(squared_norm),
+            step_size=float(self._options["lr"]),
+        )
+
+    def _advance(self, iterate: Iterate) -> Move | None:
+        point, space = iterate.point, iterate.point.space
+        space.load(point.values)
+        self.zero_grad()
+        gradients = space.as_stored(point.euclidean_gradient)
+        for parameter, gradient, used in zip(space.parameters, gradients, point.used, strict=True):
+            parameter.grad = gradient.clone() if used else None
+        space.mark_changed()
+        self._update_all()
+        self.zero_grad()
+
+        moved = Point(point.objective, space.read(), second_order=False)
+        if not (math.isfinite(moved.loss) and moved.is_finite):
+            iterate.stalls.append("The next step leads to NaN or inf. Lower lr.")
+            return None
+        change = point.tangent.coordinates(
+            [y - x for x, y in zip(point.values, moved.values, strict=True)]
+        )
+        details = {"step_size": float(self._options["lr"]), "step_norm": change.norm().item()}
+        visible = abs(moved.loss - point.loss) > point.loss_noise
+        return Move(moved, visible, {"kind": "gradient", "accepted": True, **details})
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        check_number("lr", group["lr"], ends="[)")
+        check_number("weight_decay", group["weight_decay"], ends="[)")
+        for name in ("differentiable", "capturable", "fused"):
+            if group.get(name):
+                raise ValueError(f"{type(self).__name__} does not offer {name}=True. Leave it out.")
+
+
+def _full_precision(parameters: list[Tensor]) -> ExitStack:
+    stack = ExitStack()
+    stack.enter_context(torch.no_grad())
+    for kind in {parameter.device.type for parameter in parameters}:
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack
+
+
+def _call(closure: Closure, parameters: list[Tensor]) -> Any:
+    """Call the closure, and fill `.grad` from its loss unless it has called `backward` itself."""
+    check_closure(closure, "step")
+    trainable = [parameter for parameter in parameters if parameter.requires_grad]
+    reached: list[Tensor] = []
+    with ExitStack() as hooks, torch.enable_grad():
+        for parameter in trainable:
+            hooks.enter_context(parameter.register_post_accumulate_grad_hook(reached.append))
+        loss = closure()
+        # Lightning's closure returns None to skip a batch; others fill `.grad` by hand.
+        has_graph = isinstance(loss, Tensor) and loss.requires_grad
+        by_hand = not has_graph and any(p.grad is not None for p in trainable)
+        if reached or loss is None or by_hand or not trainable:
+            return loss
+        loss = as_loss(loss)
+        if not has_graph:
+            differentiate(loss, trainable)
+        for parameter in trainable:
+            parameter.grad = None
+        loss.backward()
+    return loss
+
+
+def _check_finite(gradients: list[Tensor]) -> None:
+    """One look at the device, so that a bad batch raises before it spoils any parameter."""
+    if not gradients:
+        return
+    entries = [g._values() if g.is_sparse else g for g in gradients]
+    sums = [widen(each).sum().abs().to(entries[0].device) for each in entries]
+    if not torch.stack(sums).sum().isfinite() and not all(
+        each.isfinite().all() for each in entries
+    ):
+        raise ValueError(
+            "A gradient holds NaN or inf, so no parameter was changed. Check the batch and the "
+            "loss, or lower lr; in float16, use a GradScaler."
+        )

@@ -1,0 +1,105 @@
+"""The stop at a second-order critical point: a small gradient, and no negative curvature."""
+
+import math
+
+from .._options import check_integer, check_number
+from ..linalg.smallest_eigenvalue import SmallestEigenvalue, smallest_eigenvalue
+from ..objective.objective import FINITE_DIFFERENCE
+from .base import Group
+from .closure_optimizer import ClosureOptimizer
+from .iterate import Iterate, Verdict
+
+
+class SecondOrderOptimizer(ClosureOptimizer):
+    """A closure optimizer with the options eps_h, max_lanczos and seed."""
+
+    _second_order = True
+    _step_is_capped = False
+    _default_max_iter = 1000
+    _default_accuracy = 1e-10
+    _patience = 8
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        check_number("eps_h", group["eps_h"], ends="[]", optional=True)
+        check_integer("max_lanczos", group["max_lanczos"])
+        check_integer("seed", group["seed"], 0)
+
+    def _judge(self, iterate: Iterate) -> Verdict | None:
+        """When this returns None and `iterate.lowest` is set, the next step follows its vector."""
+        verdict = super()._judge(iterate)
+        if verdict is None or self._options["eps_h"] == math.inf:
+            return verdict
+
+        # A stall is tested too: it may be a saddle whose gradient is only rounding error.
+        lowest = iterate.lowest = iterate.lowest or self._test_curvature(iterate)
+        assert iterate.eps_h is not None
+        if lowest.value < -iterate.eps_h:
+            promise = -lowest.value * iterate.point.size**2
+            if not iterate.stalls or (
+                len(iterate.stalls) == 1 and promise > iterate.point.loss_noise
+            ):
+                return None
+            return Verdict(
+                "stalled",
+                f"λmin = {lowest.value:.3g} is below -eps_h, but no step along it lowers the cost "
+                "by more than rounding. Use float64 or a looser eps_h.",
+            )
+        if not iterate.is_critical:
+            return verdict
+        if lowest.lower_bound < -iterate.eps_h:
+            return Verdict(
+                "first_order",
+                f"{verdict.message} Lanczos found no eigenvalue below -{iterate.eps_h:.3g}, but "
+                "could not rule one out. Raise max_lanczos, or loosen eps_h.",
+            )
+        message = f"‖grad‖ ≤ {iterate.eps_g:.3g} and λmin ≥ -{iterate.eps_h:.3g}."
+        return Verdict("second_order", message, converged=True)
+
+    def _test_curvature(self, iterate: Iterate) -> SmallestEigenvalue:
+        # A new start vector at each iteration: the point must not depend on the one in use.
+        operator = iterate.hessian.operator(self._options["seed"], self._progress["iteration"])
+        if operator.dimension:
+            iterate.hessian.confirm(operator.sample())
+        eps_h = self._options["eps_h"]
+        if eps_h is None:
+            eps_h = self._default_eps_h(iterate, operator.norm_estimate())
+        iterate.eps_h = eps_h
+        return smallest_eigenvalue(
+            operator,
+            tolerance=max(1e-6, 100 * iterate.point.epsilon),
+            max_products=self._options["max_lanczos"],
+            threshold=-eps_h,
+        )
+
+    def _default_eps_h(self, iterate: Iterate, hessian_norm: float) -> float:
+        point = iterate.point
+        accuracy = point.epsilon**0.5
+        if point.objective.hessian_source != FINITE_DIFFERENCE:
+            accuracy = min(accuracy, max(self._default_accuracy, 64 * point.epsilon))
+        rounding = accuracy * (hessian_norm + point.euclidean_grad_norm / point.size)
+        # Along a symmetry of the cost, a small gradient leaves an eigenvalue of its own size.
+        return max(rounding, point.grad_norm if iterate.eps_g != math.inf else 0.0)
+
+    def _inner_tolerance(self, iterate: Iterate) -> float:
+        """The factor by which a model's gradient should fall.
+
+        It shrinks with the gradient, for superlinear convergence, but never asks for more than
+        eps_g needs or rounding allows.
+        """
+        point = iterate.point
+        largest = max(self._progress.get("largest_grad_norm", 0.0), point.grad_norm)
+        self._progress["largest_grad_norm"] = largest
+        enough = max((iterate.eps_g or 0.0) / 2, point.epsilon * point.euclidean_grad_norm)
+        forcing = max(min(0.1, (point.grad_norm / largest) ** 0.5), enough / point.grad_norm)
+        return min(0.5, max(forcing, 10 * point.epsilon))
+
+    def _noise(self, iterate: Iterate, step_length: float) -> float:
+        """The cost's rounding error, as far as it matters to a step of this length."""
+        point = iterate.point
+        if step_length > 8 * point.epsilon**0.5 * point.size:
+            return point.loss_noise
+        # A cost near zero may be a difference of large terms, which only its curvature betrays.
+        return (
+            point.loss_noise + 8 * point.epsilon * iterate.model_hessian.stiffness * point.size**2
+        )

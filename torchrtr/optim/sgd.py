@@ -1,0 +1,118 @@
+"""Gradient descent with a fixed step (paper, Algorithm 1), and momentum."""
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from torch.optim.sgd import sgd as torch_sgd
+
+from .._options import check_number
+from .base import Group
+from .blocks import Block, blocks_of, is_plain
+from .gradient_optimizer import GradientOptimizer
+
+
+class RiemannianSGD(GradientOptimizer):
+    """`torch.optim.SGD` on manifolds; on plain parameters it makes the same iterates.
+
+    Args:
+        params: constrained and plain parameters, or groups of them.
+        lr, momentum, dampening, weight_decay, nesterov, maximize, foreach: as in torch. Momentum
+            is transported to each new point. Weight decay adds weight_decay · ‖x‖²/2 to the cost,
+            so it has no effect where the norm is fixed.
+        differentiable, fused: accepted as in torch, but must be left off.
+        max_step: ϱ, the longest step of a group's parameters together.
+        eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None picks what the dtype allows.
+
+    >>> x = ManifoldParameter(torch.ones(3), Sphere())
+    >>> optimizer = RiemannianSGD([x], lr=0.1, momentum=0.5)
+    >>> for _ in range(100):
+    ...     optimizer.zero_grad()
+    ...     x[0].backward()
+    ...     optimizer.step()
+    >>> round(x[0].item(), 4)
+    -1.0
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float = 0,
+        nesterov: bool = False,
+        *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        max_step: float | None = None,
+        eps_g: float | None = None,
+    ) -> None:
+        options = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "weight_decay": weight_decay,
+            "nesterov": nesterov,
+            "maximize": maximize,
+            "foreach": foreach,
+            "differentiable": differentiable,
+            "fused": fused,
+            "max_step": max_step,
+            "eps_g": eps_g,
+        }
+        super().__init__(params, options)
+
+    def _update(self, group: Group, parameters: list[Tensor]) -> None:
+        lr, limit = float(group["lr"]), group["max_step"]
+        if limit is None:
+            self._update_plain(group, [p for p in parameters if is_plain(p)])
+            for block in blocks_of([p for p in parameters if not is_plain(p)], self.state):
+                direction, velocity = self._direction(block, group)
+                self._move(block, -lr * direction, velocity)
+        elif parameters:
+            plans = [(b, *self._direction(b, group)) for b in blocks_of(parameters, self.state)]
+            device = parameters[0].device
+            squares = [b.manifold.inner(b.x, d, d).sum().to(device) for b, d, _ in plans]
+            # η = -min(lr, ϱ/‖direction‖) · direction, the step of the paper's fixed-step theorem.
+            step_size = (limit / sum(squares, torch.zeros((), device=device)).sqrt()).clamp(max=lr)
+            for block, direction, velocity in plans:
+                self._move(block, -step_size.to(direction.device) * direction, velocity)
+
+    def _direction(self, block: Block, group: Group) -> tuple[Tensor, Tensor | None]:
+        """The direction to step against, and the new momentum."""
+        gradient, momentum = self._gradient(block, group, group["weight_decay"]), group["momentum"]
+        if not momentum:
+            return gradient, None
+        if block.has("momentum_buffer"):
+            velocity = momentum * block.load("momentum_buffer", gradient)
+            velocity.add_(gradient, alpha=1 - group["dampening"])
+        else:
+            velocity = gradient.clone()
+        return gradient.add(velocity, alpha=momentum) if group["nesterov"] else velocity, velocity
+
+    def _move(self, block: Block, step: Tensor, velocity: Tensor | None) -> None:
+        moved = block.retract(step)
+        if velocity is not None:
+            block.store("momentum_buffer", block.manifold.transport(block.x, moved, velocity))
+        block.write(moved)
+
+    def _update_plain(self, group: Group, parameters: list[Tensor]) -> None:
+        if not parameters:
+            return
+        states: list[Group] = [self.state[p] if group["momentum"] else {} for p in parameters]
+        buffers = [state.get("momentum_buffer") for state in states]
+        names = ("lr", "momentum", "dampening", "weight_decay", "nesterov", "maximize", "foreach")
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        torch_sgd(parameters, gradients, buffers, **{name: group[name] for name in names})
+        for state, buffer in zip(states, buffers, strict=True):
+            state["momentum_buffer"] = buffer
+
+    def _check_options(self, group: Group) -> None:
+        super()._check_options(group)
+        check_number("momentum", group["momentum"], ends="[)")
+        check_number("dampening", group["dampening"], 0, 1, ends="[]")
+        check_number("max_step", group["max_step"], ends="(]", optional=True)
+        if group["nesterov"] and (group["momentum"] == 0 or group["dampening"] != 0):
+            raise ValueError("nesterov=True needs momentum above 0 and dampening=0.")

@@ -1,0 +1,201 @@
+"""Parameters that live on a manifold."""
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import manifolds
+from ._precision import widen
+from ._storage import FORMAT_VERSION, check_format
+from .manifolds import Euclidean, Manifold, Retraction
+from .manifolds.base import RetractionChoice
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How a stored tensor is seen as a point, and how that point moves.
+
+    Attributes:
+        row_axis: for a convolution's kernel, the axis that gives the rows of its matrix.
+    """
+
+    manifold: Manifold
+    retraction: Retraction
+    row_axis: int | None = None
+
+    @staticmethod
+    def choose(
+        manifold: Manifold, retraction: RetractionChoice, row_axis: int | None = None
+    ) -> "Geometry":
+        if not isinstance(manifold, Manifold):
+            raise TypeError(
+                f"manifold must be a Manifold instance, such as Stiefel(), not {manifold!r}."
+            )
+        return Geometry(manifold, manifold.retraction(retraction), row_axis)
+
+    def as_point(self, stored: Tensor) -> Tensor:
+        """A tensor of the parameter's shape, in the manifold's shape and the working dtype."""
+        if self.row_axis is not None:
+            stored = stored.movedim(self.row_axis, 0).flatten(1)
+        return widen(stored)
+
+    def as_stored(self, point: Tensor, parameter: Tensor) -> Tensor:
+        """The inverse of `as_point`."""
+        if self.row_axis is not None:
+            rows_first = parameter.data.movedim(self.row_axis, 0).shape
+            point = point.reshape(rows_first).movedim(0, self.row_axis)
+        return point if point.dtype == parameter.dtype else point.to(parameter.dtype)
+
+    def holds(self, stored: Tensor) -> bool:
+        """Whether `stored` is feasible, to the rounding of its own dtype."""
+        return self.manifold.contains(self.as_point(stored.detach()).to(stored.dtype))
+
+    def place(self, stored: Tensor) -> bool:
+        """Project `stored` in place unless it is feasible. Returns whether it had to."""
+        point = self.as_point(stored).to(stored.dtype)
+        self.manifold._check(point)
+        if stored.is_meta or self.holds(stored):
+            return False
+        stored.copy_(self.as_stored(self.manifold.project(point), stored))
+        return True
+
+
+FLAT = Geometry.choose(Euclidean(), None)
+
+
+class ManifoldParameter(nn.Parameter):
+    """An `nn.Parameter` that torchrtr's optimizers keep on a manifold.
+
+    Args:
+        data: the starting point, which is copied. Feasible data is kept bit for bit, other data is
+            projected, and data with no projection is a ValueError.
+        manifold: where it lives.
+        retraction: a name that the manifold offers, a function `(x, u) -> point` or a
+            `Retraction`. The default is of second order.
+        requires_grad: as in `nn.Parameter`.
+
+    >>> x = ManifoldParameter(torch.tensor([3.0, 4.0]), Sphere())
+    >>> x.data, x.retraction.order
+    (tensor([0.6000, 0.8000]), 2)
+    """
+
+    _geometry: Geometry
+
+    def __new__(
+        cls,
+        data: Tensor,
+        manifold: Manifold,
+        retraction: RetractionChoice = None,
+        requires_grad: bool = True,
+    ) -> "ManifoldParameter":
+        if not isinstance(data, Tensor):
+            raise TypeError(
+                f"data must be a tensor, not {type(data).__name__}. Use torch.as_tensor(data)."
+            )
+        geometry = Geometry.choose(manifold, retraction)
+        point = data.detach().clone()
+        geometry.place(point)
+        return _wrap(cls, point, geometry, requires_grad)
+
+    @property
+    def manifold(self) -> Manifold:
+        return self._geometry.manifold
+
+    @property
+    def retraction(self) -> Retraction:
+        return self._geometry.retraction
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        suffix = ", requires_grad" if self.requires_grad else ""
+        return f"ManifoldParameter on {self.manifold}{suffix}:\n{self.data!r}"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Where `Module.to` swaps tensors, it exchanges these two with a plain parameter's.
+        if name == "__class__" and value is nn.Parameter:
+            return
+        if name == "__dict__":
+            value = {**self.__dict__, **value}
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ManifoldParameter":
+        if id(self) not in memo:
+            twin = _wrap(type(self), self.data.clone(), self._geometry, self.requires_grad)
+            memo[id(self)] = twin
+            twin.__dict__.update(copy.deepcopy(self._user_attributes(), memo))
+        result: ManifoldParameter = memo[id(self)]
+        return result
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "data": self.data,
+            "requires_grad": self.requires_grad,
+            "attributes": self._user_attributes(),
+            **describe(self._geometry),
+        }
+        return _restore, (stored,)
+
+    def _user_attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_geometry"}
+
+
+def geometry_of(parameter: Tensor) -> Geometry:
+    return parameter._geometry if isinstance(parameter, ManifoldParameter) else FLAT
+
+
+def restore_feasibility(parameters: list[Tensor]) -> None:
+    """Project parameters that were initialised or loaded off their manifolds, with one warning."""
+    moved = [
+        f"{parameter.manifold} {tuple(parameter.shape)}"
+        for parameter in parameters
+        if isinstance(parameter, ManifoldParameter)
+        and parameter._geometry.place(parameter.detach())
+    ]
+    if moved:
+        warnings.warn(
+            f"Projected parameters that were off their manifolds: {', '.join(moved)}. To choose "
+            "the start yourself, initialise or load weights before constraining them.",
+            stacklevel=2,
+        )
+
+
+def describe(geometry: Geometry) -> dict[str, Any]:
+    """What is stored of a geometry. A built-in retraction goes by its name, so it may change."""
+    retraction = geometry.retraction
+    built_in = retraction in geometry.manifold._retractions()
+    return {
+        "manifold": geometry.manifold,
+        "retraction": retraction.name if built_in else retraction,
+        "row_axis": geometry.row_axis,
+    }
+
+
+def from_description(stored: dict[str, Any]) -> Geometry:
+    return Geometry.choose(stored["manifold"], stored["retraction"], stored["row_axis"])
+
+
+def _wrap(
+    cls: type[ManifoldParameter], data: Tensor, geometry: Geometry, requires_grad: bool
+) -> ManifoldParameter:
+    parameter = torch.Tensor._make_subclass(cls, data, requires_grad)
+    parameter._geometry = geometry
+    return parameter
+
+
+def _restore(stored: dict[str, Any]) -> ManifoldParameter:
+    """Pickles name this function, so it keeps its name and its module."""
+    check_format(stored["format_version"], "parameter")
+    geometry = from_description(stored)
+    parameter = _wrap(ManifoldParameter, stored["data"], geometry, stored["requires_grad"])
+    parameter.__dict__.update(stored["attributes"])
+    return parameter
+
+
+# Lets the default `torch.load` open a saved parameter.
+torch.serialization.add_safe_globals(
+    [_restore, *(getattr(manifolds, name) for name in manifolds.__all__)]
+)
