@@ -1,0 +1,32 @@
+# Each target sets up .venv first, with the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+# A folder of public test problems (see docs/development.md). Their tests are skipped without it.
+DATA ?=
+
+.PHONY: demo test format clean
+
+demo: .venv/.examples
+	rm -rf runs/demo
+	$(BIN)/python examples/pca_from_a_saddle.py --logdir runs/demo
+	@echo "To see the curves: $(BIN)/tensorboard --logdir runs/demo"
+
+test: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2
+
+format: .venv/.test
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+clean:
+	rm -rf .venv build dist runs *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.%: setup.cfg constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@

@@ -1,0 +1,60 @@
+"""The examples, in a small size, against what is known of their answers."""
+
+import re
+import runpy
+import sys
+
+import pytest
+
+from problems import DATA, ROOT, needs_data, scalars
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    """Runs an example, and gives its variables and the numbers that it printed as `name: value`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        variables = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        printed = re.findall(r"^(.+): (-?\d[-+.\de]*)$", capsys.readouterr().out, re.MULTILINE)
+        return variables | {label: float(number) for label, number in printed}
+
+    return run
+
+
+def test_every_example_has_a_test():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    assert [p.name for p in (ROOT / "examples").glob("*.py") if f'"{p.stem}' not in tests] == []
+
+
+def test_max_cut_relaxation_of_the_petersen_graph(run, tmp_path):
+    edges = [
+        pair for i in range(5) for pair in ((i, (i + 1) % 5), (i, i + 5), (i + 5, (i + 2) % 5 + 5))
+    ]
+    (tmp_path / "g.txt").write_text("10 15\n" + "".join(f"{i + 1} {j + 1} 1\n" for i, j in edges))
+    found = run("max_cut_relaxation", "g.txt")
+    assert (found["relaxation"], found["result"].status) == (12.5, "second_order")
+
+
+@needs_data
+def test_max_cut_relaxation_of_g1(run):
+    found = run("max_cut_relaxation", DATA / "gset/G1.txt")
+    assert (found["relaxation"], found["result"].status) == (12083.19765, "second_order")
+
+
+def test_pca_from_a_saddle(run):
+    found = run("pca_from_a_saddle", "--components", 5)
+    assert found["result"].status == "second_order"
+    assert found["result"].loss == pytest.approx(found["lost variance by eigh"])
+    assert found["distance to eigh's subspace"] < 1e-8
+    curve, variances = list(scalars("runs/pca")["lambda_min"].values()), found["variances"].numpy()
+    assert curve[0] == pytest.approx(2 * (variances[9] - variances[0]), rel=1e-4)
+    assert curve[-1] == pytest.approx(2 * (variances[4] - variances[5]), rel=1e-4)
+
+
+def test_digits_classifier(run):
+    found = run("digits_classifier", "--epochs", 15)
+    assert found["held-out accuracy"] > 0.95
+    assert found["orthonormality error"] < 1e-5
+    assert {"loss", "grad_norm", "lambda_min"} <= set(scalars("runs/digits"))
