@@ -58,3 +58,24 @@ def test_digits_classifier(run):
     assert found["held-out accuracy"] > 0.95
     assert found["orthonormality error"] < 1e-5
     assert {"loss", "grad_norm", "lambda_min"} <= set(scalars("runs/digits"))
+
+
+def test_max_cut(run):
+    found = run("max_cut")
+    assert 0.878 * found["no cut is above"] <= found["cut"] <= found["no cut is above"]
+
+
+def test_z2_synchronization(run):
+    found = run("z2_synchronization")
+    assert found["share of measurements with the wrong sign"] > 0.35
+    assert (found["wrong signs"], found["distance from the bound"] < 2e-6) == (0, True)
+
+
+def test_community_detection(run):
+    assert run("community_detection")["misplaced vertices"] == 0
+
+
+def test_robust_pca(run):
+    found = run("robust_pca")
+    assert found["degrees off, robust PCA"] < 20 < 60 < found["degrees off, plain PCA"]
+    assert 0.95 < found["share of the bound"] <= 1

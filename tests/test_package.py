@@ -62,4 +62,7 @@ def test_installs_and_runs_outside_the_checkout(tmp_path, route):
     pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"
     run(*pip, "--target", "installed", str(requirement))
     output = run(sys.executable, "-c", PROGRAM, cwd=tmp_path / "installed")
+    command = run(sys.executable, "-m", "torchrtr", "--help", cwd=tmp_path / "installed")
+    assert "maxcut" in command
+    assert (tmp_path / "installed/bin/torchrtr").exists()
     assert output.split() == ["installed", "True", "second_order"]

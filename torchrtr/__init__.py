@@ -1,6 +1,6 @@
 """Optimization on manifolds for PyTorch."""
 
-from . import bounds
+from . import bounds, sdp
 from .constraints import constrain, unconstrain
 from .diagnostics import check_gradient, check_hessian, check_retraction, lambda_min
 from .manifolds import (
@@ -46,5 +46,6 @@ __all__ = [
     "check_retraction",
     "constrain",
     "lambda_min",
+    "sdp",
     "unconstrain",
 ]

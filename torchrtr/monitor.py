@@ -61,7 +61,7 @@ class TensorBoardLogger:
         self._listeners = optimizer._audience.listeners
         self._scribe: _Scribe | None = None
         if is_first_rank():
-            writer = _open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
+            writer = open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
             self._scribe = _Scribe(writer, every, lambda_min_every or 0, closure)
             self._listeners.append(self._scribe)
 
@@ -120,7 +120,7 @@ class _Scribe:
             self.writer.flush()
 
 
-def _open_writer(directory: str | os.PathLike[str]) -> Any:
+def open_writer(directory: str | os.PathLike[str]) -> Any:
     from torch.utils.tensorboard import SummaryWriter  # Slow to import, and often not needed.
 
     return SummaryWriter(os.fspath(directory), flush_secs=5)

@@ -1,10 +1,11 @@
 """tr(XᴴAX), at one matrix product for the value and gradient and one for each Hessian product."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..linalg.sparse import csr_tensor, quiet_csr
 
 
 class QuadraticForm:
@@ -33,7 +34,11 @@ class QuadraticForm:
             self._matrix = (matrix + matrix.mH) / 2
         else:
             entries = matrix.to_sparse_coo().coalesce()
-            self._matrix = fast_csr((entries + entries.t().conj_physical()).coalesce() / 2)
+            with quiet_csr():
+                csr = ((entries + entries.t().conj_physical()).coalesce() / 2).to_sparse_csr()
+            self._matrix = csr_tensor(
+                csr.crow_indices(), csr.col_indices(), csr.values(), csr.device
+            )
 
     def __call__(self, x: Tensor) -> Tensor:
         matrix = self._matrix
@@ -43,22 +48,6 @@ class QuadraticForm:
                 f"not {x.dtype} of shape {tuple(x.shape)}."
             )
         return _Form.apply(x, matrix)
-
-
-def fast_csr(matrix: Tensor) -> Tensor:
-    """A sparse matrix in the layout that torch multiplies fastest: CSR with 32-bit indices."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        csr = matrix.to_sparse_csr()
-        index_type = torch.int32 if max(csr._nnz(), len(csr)) < 2**31 else torch.int64
-        return torch.sparse_csr_tensor(
-            csr.crow_indices().to(index_type),
-            csr.col_indices().to(index_type),
-            csr.values(),
-            csr.shape,
-            device=csr.device,
-            check_invariants=False,
-        )
 
 
 class _Form(torch.autograd.Function):

@@ -1,0 +1,26 @@
+"""Sparse matrices in the layout that torch multiplies fastest."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+
+def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, device: torch.device) -> Tensor:
+    """A square CSR matrix, with 32-bit indices where they suffice."""
+    size = len(row_starts) - 1
+    index_type = torch.int32 if max(len(values), size) < 2**31 else torch.int64
+    with quiet_csr():
+        return torch.sparse_csr_tensor(
+            row_starts.to(index_type),
+            columns.to(index_type),
+            values,
+            (size, size),
+            device=device,
+            check_invariants=False,
+        )
+
+
+def quiet_csr() -> "warnings.catch_warnings[None]":
+    """Hides torch's notice that CSR is in beta, about which a user can do nothing."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)

@@ -1,0 +1,177 @@
+"""From lines to fields, and from fields to numbers, however they were separated and spelled."""
+
+import csv
+import math
+import re
+from collections.abc import Callable, Iterable
+
+from .text import Line, TextFile
+
+Row = tuple[int, list[str]]
+"""A line's number and its fields."""
+
+_SPREADSHEET_ERROR = r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+_MISSING = re.compile(rf"{_SPREADSHEET_ERROR}|[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]", re.I)
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//)")
+_TRAILING_COMMENT = re.compile(r"\s+(#|%|//)(\s.*)?$|(?<=\d)\s+(#|%|//).*$")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER_LIKE = re.compile(
+    r"[+\-−–]?([.,]?\d[\d.,' \u00a0\u202f]*([eEdD][+\-−]?\d+)?|nan|inf(inity)?)", re.I
+)
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+"
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
+
+
+def is_comment(text: str) -> bool:
+    return _COMMENT.match(text) is not None
+
+
+def marks_missing(field: str) -> bool:
+    return _MISSING.fullmatch(field) is not None
+
+
+def whole_number(field: str) -> int | None:
+    """The value of 12, +12, 12.0 or 1.2E+01."""
+    if len(field) > 100:
+        return None
+    if field.isdecimal():
+        return int(field)
+    if whole := re.fullmatch(r"\+?(-?\d+)([.,]0{0,2})?", field):
+        return int(whole[1])
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+?\d\d?", field) and float(field).is_integer():
+        return int(float(field))
+    return None
+
+
+def looks_numeric(field: str) -> bool:
+    return _NUMBER_LIKE.fullmatch(field) is not None
+
+
+class Table:
+    """Lines split at the separator that most of them use: tab, semicolon, comma, bar or blanks."""
+
+    def __init__(self, file: TextFile, lines: list[Line]) -> None:
+        self.file = file
+        sample = [text for _, text in lines[:: 1 + len(lines) // 200]]
+        self.separator = next((each for each in "\t;,|" if _separates(each, sample)), None)
+        self.rows: list[Row] = [(number, self.split(number, text)) for number, text in lines]
+
+    def split(self, number: int, text: str) -> list[str]:
+        """A line's fields, without the empty ones that spreadsheets pad a row with."""
+        try:
+            fields = _split(text, self.separator)
+        except csv.Error as error:
+            raise self.file.error(number, f"the quotes do not pair up ({error}).") from None
+        if len(fields) == 1 and all(map(looks_numeric, fields[0].split())):
+            return fields[0].split()  # A header that kept its blanks.
+        return fields
+
+    def index(self, line: int, field: str, size: int, what: str = "vertex") -> int:
+        """A position from 0, for a field that counts from 1."""
+        if not 1 <= (value := self.integer(line, field)) <= size:
+            raise self.file.error(
+                line, f"{what} {value} is out of range: they are numbered from 1 to {size}."
+            )
+        return value - 1
+
+    def integer(self, line: int, field: str) -> int:
+        if (value := whole_number(field)) is None:
+            raise self.file.error(line, f"expected a whole number, but found {shorten(field)}.")
+        return value
+
+    def numbers(self, cells: list[tuple[int, str]]) -> list[float]:
+        """A column's values. One decimal mark holds for all of them."""
+        parse = self._parser(cells)
+        values = []
+        for line, field in cells:
+            text = parse(field)
+            if not _PLAIN_NUMBER.fullmatch(text) or not math.isfinite(value := float(text)):
+                raise self.file.error(
+                    line, f"expected a finite number, but found {shorten(field)}."
+                )
+            values.append(value)
+        return values
+
+    def _parser(self, cells: list[tuple[int, str]]) -> Callable[[str], str]:
+        if all(_PLAIN_NUMBER.fullmatch(field) for _, field in cells):
+            return str
+        cleaned = [(line, field.translate(_SPELLINGS)) for line, field in cells]
+        commas = [(line, field) for line, field in cleaned if "," in field and looks_numeric(field)]
+        decimal = "."
+        if any(_shows_decimal(",", ".", field) for _, field in commas):
+            decimal = ","
+        elif commas and not any(_shows_decimal(".", ",", field) for _, field in cleaned):
+            if self.separator != ";":
+                line, field = commas[0]
+                raise self.file.error(
+                    line,
+                    f"{field!r} may have a decimal comma or a thousands separator. Write it with a "
+                    "decimal point, or without the comma.",
+                )
+            decimal = ","
+        grouping = "[' \u00a0\u202f" + ("." if decimal == "," else ",") + "]"
+        grouped = re.compile(_GROUPED.format(separator=grouping) + rf"({re.escape(decimal)}\d*)?")
+
+        def parse(field: str) -> str:
+            field = field.translate(_SPELLINGS)
+            if grouped.fullmatch(field):
+                field = re.sub(grouping, "", field)
+            elif decimal == "," and "." in field:
+                return "mixed decimal marks"
+            return field.replace(decimal, ".")
+
+        return parse
+
+
+def shorten(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def _shows_decimal(mark: str, other: str, field: str) -> bool:
+    """Whether `mark` can only be this number's decimal mark."""
+    if field.count(mark) != 1 or field.rfind(other) > field.find(mark):
+        return False
+    return not re.fullmatch(_GROUPED.format(separator=re.escape(mark)), field)
+
+
+def _split(text: str, separator: str | None) -> list[str]:
+    if separator is None:
+        if any(mark in text for mark in "#%/"):
+            text = _TRAILING_COMMENT.sub("", text)
+        if '"' not in text:
+            return text.split()
+        return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(text)]
+    if '"' in text:
+        padding = re.escape(separator)
+        text = re.sub(rf'" +(?={padding}|$)', '"', text)
+        fields = next(csv.reader([text], delimiter=separator, skipinitialspace=True, strict=True))
+    else:
+        fields = text.split(separator)
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    if (
+        fields
+        and (comment := _TRAILING_COMMENT.search(fields[-1]))
+        and looks_numeric(fields[-1][: comment.start()])
+    ):
+        fields[-1] = fields[-1][: comment.start()]
+    return fields
+
+
+def _separates(separator: str, lines: Iterable[str]) -> bool:
+    """Whether this character separates the fields of most lines."""
+    votes = []
+    for text in lines:
+        words = re.sub(r'"[^"]*"', "quoted", _TRAILING_COMMENT.sub("", text)).strip(" ")
+        parts = words.split()
+        # In "1 2 0,5" the comma is a decimal mark, and in "1 2<tab>3" the tab is a blank.
+        if separator == ",":
+            is_other = (
+                len(parts) > 2 and "," not in "".join(parts[:-1]) and looks_numeric(parts[-1])
+            )
+        else:
+            is_other = separator == "\t" and all(map(looks_numeric, parts))
+        votes.append(separator in words.strip() and not is_other)
+    return 2 * sum(votes) > len(votes) or (len(votes) == 2 and votes[1])

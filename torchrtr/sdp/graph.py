@@ -1,0 +1,92 @@
+"""Weighted undirected graphs, from edge lists, matrices or NetworkX."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from .cost import Matrix, as_square_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A graph with named vertices.
+
+    Attributes:
+        weights: the symmetric adjacency matrix, a SciPy CSR array with a zero diagonal.
+        names: the vertices, in the order of its rows.
+        notes: what the reader skipped or had to assume.
+    """
+
+    weights: Matrix
+    names: Sequence[Hashable] = field(repr=False)
+    notes: tuple[str, ...] = ()
+
+
+def as_graph(data: Any, name: str) -> Graph:
+    """A graph from a `Graph`, a NetworkX graph or an adjacency matrix."""
+    if isinstance(data, Graph):
+        return data
+    if hasattr(data, "nodes") and hasattr(data, "edges"):
+        names = list(data.nodes)
+        index = {vertex: position for position, vertex in enumerate(names)}
+        edges = list(data.edges(data="weight", default=1))
+        ends = [index[u] for u, _, _ in edges], [index[v] for _, v, _ in edges]
+        try:
+            weights = np.array([weight for *_, weight in edges], dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"Each 'weight' in {name} must be a number: {error}.") from None
+        shape = len(names), len(names)
+        data = scipy.sparse.coo_array((weights, ends), shape) if names else np.zeros(shape)
+    else:
+        names = None
+    entries = scipy.sparse.coo_array(as_square_matrix(data, name))
+    names_or_rows = range(entries.shape[0]) if names is None else names
+
+    def complain(_: int, cause: str) -> Exception:
+        return ValueError(f"{name} is not symmetric: {cause}")
+
+    return from_edges(entries.row, entries.col, entries.data, names_or_rows, complain)
+
+
+def from_edges(
+    tails: ArrayLike,
+    heads: ArrayLike,
+    weights: ArrayLike,
+    names: Sequence[Hashable],
+    complain: Callable[[int, str], Exception],
+) -> Graph:
+    """Join edges into a graph. `complain(position, cause)` makes the error for one of them.
+
+    Self-loops are dropped, since no cut contains one. Repeats in one direction add up. A pair
+    that is given in both directions is one edge, and its two weights must agree.
+    """
+    rows, columns = np.asarray(tails, dtype=np.intp), np.asarray(heads, dtype=np.intp)
+    values, kept, notes = np.asarray(weights, dtype=np.float64), rows != columns, []
+    directed = scipy.sparse.csr_array(
+        (values[kept], (rows[kept], columns[kept])), (len(names),) * 2
+    )
+    if loops := len(kept) - int(kept.sum()):
+        notes.append(f"ignored {loops} self-loops")
+    if repeats := int(kept.sum()) - directed.nnz:
+        notes.append(f"added {repeats} repeated edges to their first occurrence")
+    directed.eliminate_zeros()
+
+    both_ways = directed * directed.T.astype(bool)
+    # The tolerance lets through a matrix that was symmetric before it was rounded.
+    conflicts = (abs(both_ways - both_ways.T) > 1e-6 * abs(both_ways).max()).tocoo()
+    if conflicts.nnz:
+        i, j = conflicts.row[0], conflicts.col[0]
+        last = np.flatnonzero((rows == i) & (columns == j) | (rows == j) & (columns == i))[-1]
+        raise complain(
+            int(last),
+            f"{names[i]!r} to {names[j]!r} weighs {directed[i, j]:g}, but the other direction "
+            f"{directed[j, i]:g}. Give each edge once, with its total weight.",
+        )
+    if both_ways.nnz:
+        notes.append(f"counted {both_ways.nnz // 2} edges once that are given in both directions")
+    once = directed - both_ways / 2
+    return Graph(scipy.sparse.csr_array(once + once.T), names, tuple(notes))

@@ -1,0 +1,215 @@
+"""RTR on the Burer-Monteiro problem, at rising rank, until the gap is proved (paper, section 4)."""
+
+import math
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._random import private_generator
+from ..manifolds import Oblique
+from ..monitor import TensorBoardLogger
+from ..optim import RTR, Record
+from ..parameter import ManifoldParameter
+from .certificate import Bound, Certifier, Slack
+from .cost import Cost
+
+# These problems have long curved valleys, where a precise solution of the model is wasted.
+_FIRST_MAX_INNER = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `solve`. `deadline` is a `time.perf_counter` value."""
+
+    tol: float
+    rank: int | None
+    seed: int
+    deadline: float
+    progress: bool
+    writer: Any
+
+
+class Staircase:
+    """One solve.
+
+    Attributes:
+        slack: the last point that was looked at, and its dual matrix.
+        bound: set once the gap is proved.
+    """
+
+    slack: Slack
+
+    def __init__(self, cost: Cost, device: torch.device, settings: Settings) -> None:
+        self._cost, self._device, self._settings = cost, device, settings
+        self._multiply = cost.operator(device)
+        self._derivative = cost.divided(0.5).operator(device)
+        self.certifier = Certifier(cost, device, settings.seed)
+        self.bound: Bound | None = None
+        self.iterations = self.products = 0
+        self._next_proof = self._next_search = math.inf
+        self._directions: list[Tensor] = []
+
+    def climb(self, start: Tensor | None) -> None:
+        """Go on until the gap is proved, the time is up, or no higher rank can help."""
+        y: Tensor | None = self._first_point() if start is None else start
+        while y is not None:
+            self._descend(y)
+            y = None if self.bound or self.out_of_time() else self._widen()
+
+    def out_of_time(self) -> bool:
+        return time.perf_counter() >= self._settings.deadline
+
+    def _first_point(self) -> Tensor:
+        """A random point. The rank that a graph needs grows slowly with its size and the accuracy.
+
+        A few columns too many cost little, while too few make the landscape rough.
+        """
+        size, settings = self._cost.size, self._settings
+        low_rank = min(math.sqrt(2 * size), 1.6 * math.log2(size), -4 * math.log10(settings.tol))
+        rank = settings.rank or max(2, math.ceil(low_rank))
+        generator = private_generator(self._device, "start", settings.seed)
+        return Oblique().random(
+            size, rank, dtype=torch.float64, device=self._device, generator=generator
+        )
+
+    def _descend(self, start: Tensor) -> None:
+        """Run RTR at one rank."""
+        settings, derivative, constant = self._settings, self._derivative, self._cost.constant
+        y = ManifoldParameter(start, Oblique())
+        optimizer = RTR(
+            [y],
+            eps_g=0,  # `watch` knows how small a gradient the certificate needs.
+            eps_h=math.inf,  # The certificate is a test of curvature, and a cheaper one.
+            gradient=derivative,
+            hessian=lambda _, u: derivative(u),
+            preconditioner=self._preconditioner(),
+            max_inner=_FIRST_MAX_INNER,
+        )
+        optimizer._progress["iteration"] = self.iterations
+        self._next_proof = self._next_search = math.inf
+        self._directions = []
+
+        def watch(record: Record) -> bool:
+            _adapt_max_inner(optimizer, record)
+            return bool(record.accepted) and self._is_done(y.data, record)
+
+        with ExitStack() as stack:
+            if settings.writer:
+                stack.enter_context(
+                    TensorBoardLogger(optimizer, settings.writer, lambda_min_every=0)
+                )
+            result = optimizer.minimize(
+                lambda: torch.vdot(y.data.view(-1), derivative(y.data).view(-1)) / 2 + constant,
+                max_iter=10**9,
+                max_time=max(settings.deadline - time.perf_counter(), 0),
+                callback=watch,
+                progress=settings.progress,
+            )
+        self.iterations += result.iterations + 1  # The change of rank, or the certificate.
+        self.products += result.hessian_evaluations
+        if not (self.bound or self._directions):
+            self.slack = Slack(self._multiply, y.data, constant)
+            if not self.out_of_time():
+                self._examine(converged=True)
+
+    def _preconditioner(self) -> Any:
+        """Diagonal scaling, where degrees differ enough to repay its cost."""
+        sums = self._cost.row_sums
+        if sums.std() < sums.mean() / 2:
+            return None
+        # Rows of next to no weight would otherwise take up the whole trust region.
+        scaling = torch.from_numpy(1 / sums.clip(min=1e-6 * sums.max())).to(self._device)[:, None]
+        return lambda _, u: scaling * u
+
+    def _is_done(self, y: Tensor, record: Record) -> bool:
+        """Whether to leave this rank."""
+        far_off = record.grad_norm > 0.02 * self._cost.row_sums.mean() * len(y) ** 0.5
+        if far_off and not self._settings.writer:
+            return False
+        self.slack = Slack(self._multiply, y.clone(), self._cost.constant)
+        if writer := self._settings.writer:
+            writer.add_scalar("sdp/rank", y.shape[1], record.iteration)
+            writer.add_scalar("sdp/lambda_min", self.slack.lowest_on_span, record.iteration)
+        if far_off:
+            return False
+        converged = self.slack.row_residual < self._shift / 1000
+        self._examine(converged)
+        return bool(converged or self.bound or self._directions)
+
+    @property
+    def _shift(self) -> float:
+        """λmin(S) ≥ -shift proves the gap, with a little left over for rounding."""
+        scale = self._cost.gap_scale(self.slack.value)
+        return 0.95 * self._settings.tol * scale / self._cost.size
+
+    def _examine(self, converged: bool) -> None:
+        """Look for a reason to raise the rank, and failing that for a proof.
+
+        Either is tried again only once the gradient has fallen by a good factor.
+        """
+        slack, shift, residual = self.slack, self._shift, self.slack.row_residual
+        may_rise = self._settings.rank is None and not slack.has_spare_column
+        if may_rise and residual < self._next_search:
+            self._next_search = residual / 3
+            self._directions = self._negative_curvature(40)
+        if self._directions:
+            return
+        if slack.lowest_on_span > -shift and (converged or residual < self._next_proof):
+            self._next_proof = residual / 3
+            self.bound = self.certifier.prove(slack, shift, self.out_of_time)
+            if not self.bound and may_rise and not converged:
+                self._directions = self._negative_curvature(640)
+        if converged and not self.bound:
+            self._directions = self._negative_curvature(20_000)
+
+    def _negative_curvature(self, max_steps: int) -> list[Tensor]:
+        """Vectors on which S is more negative than the remaining gradient can explain.
+
+        Each comes from its own random start, so they mix the lowest eigenvectors differently.
+        """
+        slack, directions = self.slack, list[Tensor]()
+        threshold = -max(self._shift / 2, 2 * slack.row_residual, self.certifier.least_shift(slack))
+        while len(directions) < max(2, slack.y.shape[1] // 3):
+            lanczos, value = self.certifier.lanczos(slack), 0.0
+            while value >= threshold:
+                settled = lanczos.exhausted or lanczos.excludes_below(threshold, 1e-5)
+                if settled or len(lanczos) >= max_steps or self.out_of_time():
+                    return directions
+                lanczos.extend(max(40, min(len(lanczos), 500)))
+                value, _, weights = lanczos.lowest()
+            directions.append(lanczos.combine(weights))
+        return directions
+
+    def _widen(self) -> Tensor | None:
+        """A lower point with the directions as new columns, or None if there is none."""
+        slack = self.slack
+        y = slack.principal_columns()
+        limit = self._settings.rank or len(y)
+        directions = self._directions[: max(limit - y.shape[1], 0)]
+        if not directions:
+            return None
+        columns = torch.stack([direction / direction.norm() for direction in directions], dim=1)
+        padding = y.new_zeros(
+            len(y), limit - y.shape[1] - len(directions) if self._settings.rank else 0
+        )
+        length = math.sqrt(len(y) / (y.shape[1] + len(directions)))
+        for _ in range(25):
+            wider = Oblique().project(torch.cat([y, length * columns, padding], dim=1))
+            if (
+                Slack(self._multiply, wider, self._cost.constant).value
+                < slack.value - self._cost.rounding
+            ):
+                return wider
+            length /= 2
+        return None
+
+
+def _adapt_max_inner(optimizer: RTR, record: Record) -> None:
+    """Allow longer inner iterations for as long as the model proves exact."""
+    options = optimizer.param_groups[0]
+    if record.inner_iterations == options["max_inner"] and 0.98 < (record.rho or 0) < 1.02:
+        options["max_inner"] = min(options["max_inner"] * 3 // 2, 100 * _FIRST_MAX_INNER)
