@@ -15,7 +15,7 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2
+	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2 --dist loadfile
 
 format: .venv/.test
 	$(BIN)/ruff format .

@@ -1,8 +1,11 @@
 """The examples, in a small size, against what is known of their answers."""
 
+import itertools
+import math
 import re
 import runpy
 import sys
+import time
 
 import pytest
 
@@ -79,3 +82,23 @@ def test_robust_pca(run):
     found = run("robust_pca")
     assert found["degrees off, robust PCA"] < 20 < 60 < found["degrees off, plain PCA"]
     assert 0.95 < found["share of the bound"] <= 1
+
+
+def test_orthogonal_rnn(run, tmp_path):
+    found = run("orthogonal_rnn", "--delay", 30, "--steps", 60)
+    assert (
+        found["symbols recalled, unconstrained"]
+        < 0.5
+        < 0.99
+        < found["symbols recalled, orthogonal"]
+    )
+    assert (tmp_path / "orthogonal_rnn.png").exists()
+
+
+def test_finish_with_rtr(run, monkeypatch):
+    ticks = itertools.count()  # A clock that counts calls, so that speed does not decide the test.
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    found = run("finish_with_rtr", "--seconds", 300)
+    assert found["smallest gradient norm, RTR"] < 1e-2
+    norms = [norm for _, norm in found["finish"](found["contenders"]["RTR"], math.inf)]
+    assert norms[-1] < 1e-10 < found["smallest gradient norm, Adam, lr 0.001"]

@@ -1,6 +1,6 @@
 """Putting a module's existing parameter on a manifold, and taking it off again."""
 
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -30,10 +30,8 @@ def constrain(
     geometry = Geometry.choose(manifold, retraction, row_axis)
     _check_can_hold(key, parameter, geometry)
     geometry.place(parameter.detach())
-    if not isinstance(owner._parameters, _ConstrainedParameters):
-        owner._parameters = _ConstrainedParameters(owner._parameters)
-    owner._parameters.geometries[key] = geometry
-    return _convert(parameter, geometry)
+    _remember(owner, key, _convert(parameter, geometry))
+    return cast(ManifoldParameter, parameter)
 
 
 def unconstrain(module: nn.Module, name: str) -> nn.Parameter:
@@ -59,8 +57,8 @@ def unconstrain(module: nn.Module, name: str) -> nn.Parameter:
 class _ConstrainedParameters(dict[str, nn.Parameter | None]):
     """A module's table of parameters, which passes a constraint on to a replacement.
 
-    `to_empty` and `load_state_dict(assign=True)` put new plain parameters into this table, and
-    PyTorch has no hook for the first.
+    `to_empty`, `load_state_dict(assign=True)` and FSDP put new plain parameters into this table,
+    and PyTorch has no hook that sees them all.
     """
 
     def __init__(self, parameters: Any = ()) -> None:
@@ -77,9 +75,25 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
                 _convert(parameter, self.geometries[key])
         super().__setitem__(key, parameter)
 
+    def __delitem__(self, key: str) -> None:
+        self.geometries.pop(key, None)
+        super().__delitem__(key)
+
     def __reduce__(self) -> tuple[Any, ...]:
         descriptions = {key: describe(geometry) for key, geometry in self.geometries.items()}
         return _restore_table, (FORMAT_VERSION, dict(self), descriptions)
+
+
+def _remember(module: nn.Module, key: str, parameter: nn.Parameter | None) -> None:
+    """Make the module keep this parameter's constraint, if it has one."""
+    if isinstance(parameter, ManifoldParameter) and isinstance(module._parameters, dict):
+        if not isinstance(module._parameters, _ConstrainedParameters):
+            module._parameters = _ConstrainedParameters(module._parameters)
+        module._parameters.geometries[key] = parameter._geometry
+
+
+# So that a ManifoldParameter which is assigned to a module is as safe as one from `constrain`.
+nn.modules.module.register_module_parameter_registration_hook(_remember)
 
 
 def _restore_table(

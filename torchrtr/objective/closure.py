@@ -42,6 +42,7 @@ def evaluate(closure: Closure, parameters: Sequence[Tensor], *, twice: bool) -> 
         with backward:
             returned = closure()
     if backward.loss is not None:
+        _warn_of_edited_gradients(parameters)
         return Evaluation(backward.loss, backward.gradients)
     if isinstance(returned, float | int) and not isinstance(returned, bool):
         returned = torch.tensor(returned, dtype=torch.float64, device="cpu")
@@ -137,17 +138,33 @@ def _add(total: Tensor | None, term: Tensor | None) -> Tensor | None:
 def _accumulate(parameter: Tensor, gradient: Tensor | None) -> None:
     """Fill `.grad` as `backward` would, for closures that go on to read it."""
     if gradient is not None:
-        total = _add(parameter.grad, gradient.detach().clone())
-        total.__dict__["_from_closure"] = True
+        gradient = gradient.detach()
+        total = gradient.clone() if parameter.grad is None else parameter.grad + gradient
+        total.__dict__["_closure_version"] = total._version
         parameter.grad = total
 
 
 def _warn_of_outside_gradients(parameters: Sequence[Tensor]) -> None:
     grads = (parameter.grad for parameter in parameters)
-    if any(g is not None and not hasattr(g, "_from_closure") and g.any() for g in grads):
+    if any(g is not None and not hasattr(g, "_closure_version") and g.any() for g in grads):
         warnings.warn(
             "Gradients accumulated outside the closure are ignored: this optimizer evaluates the "
             "cost at several points. To accumulate batches, call backward for each of them inside "
             "the closure.",
+            stacklevel=2,
+        )
+
+
+def _was_edited(grad: Tensor | None) -> bool:
+    if grad is None or getattr(grad, "_closure_version", grad._version) == grad._version:
+        return False
+    return bool(grad.any())  # Zeroing it is harmless.
+
+
+def _warn_of_edited_gradients(parameters: Sequence[Tensor]) -> None:
+    if any(_was_edited(parameter.grad) for parameter in parameters):
+        warnings.warn(
+            "Changes to .grad inside the closure, such as clipping, are ignored: this optimizer "
+            "needs the true gradient. Limit its steps with max_step or max_radius instead.",
             stacklevel=2,
         )

@@ -94,15 +94,8 @@ class Objective:
         """Call the closure at a point."""
         self.space.load(values)
         self.counts.cost += 1
-        with self.replay.call(), torch.enable_grad():
-            evaluation = evaluate(self.closure, self.space.parameters, twice=twice)
-        if self.replay.saw_data_parallel and self.ranks.group is None:
-            raise ValueError(
-                "The closure calls a DistributedDataParallel model, which does not average what "
-                "this optimizer needs. Give the optimizer process_group=torch.distributed.group"
-                ".WORLD; elsewhere, call the unwrapped model.module."
-            )
-        return evaluation
+        with self.ranks.guard(), self.replay.call(), torch.enable_grad():
+            return evaluate(self.closure, self.space.parameters, twice=twice)
 
     def call_user(self, name: str, function: Callable[..., Any], *arguments: Values) -> Values:
         """Call a user's derivative, which sees a tensor, or a list for several parameters.

@@ -1,5 +1,6 @@
 """Data parallelism: the cost is the weighted mean of every rank's cost."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -25,6 +26,12 @@ class Ranks:
         self.group, self._weight = group, float(weight)
         self._share = 1.0
         self._device = torch.device("cpu")
+
+    def guard(self) -> AbstractContextManager[Any]:
+        """Without a group, refuses a DistributedDataParallel model: its ranks would drift apart."""
+        if self.group is not None or not (dist.is_available() and dist.is_initialized()):
+            return nullcontext()
+        return torch.nn.modules.module.register_module_forward_pre_hook(_refuse_data_parallel)
 
     def share_start(self, space: Space) -> None:
         """Give every rank the first one's parameters, as DistributedDataParallel does."""
@@ -72,6 +79,15 @@ class Ranks:
         rows = [torch.empty_like(mine) for _ in range(dist.get_world_size(self.group))]
         dist.all_gather(rows, mine, group=self.group)
         return torch.stack(rows).tolist()
+
+
+def _refuse_data_parallel(module: torch.nn.Module, _: Any) -> None:
+    if isinstance(module, torch.nn.parallel.DistributedDataParallel):
+        raise ValueError(
+            "The closure calls a DistributedDataParallel model, which does not average what is "
+            "needed here. Give a closure optimizer process_group=torch.distributed.group.WORLD; "
+            "elsewhere, call the unwrapped model.module."
+        )
 
 
 def is_first_rank() -> bool:

@@ -1,11 +1,19 @@
 """Making repeated calls of a closure evaluate one function."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+# The functions that update running statistics, and where among their arguments those stand.
+_STATISTICS_AT = {
+    nn.functional.batch_norm: 1,
+    nn.functional.instance_norm: 1,
+    torch.batch_norm_gather_stats_with_counts: 3,
+}
 
 
 class Replay:
@@ -23,7 +31,7 @@ class Replay:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         }
         self._random_state = None if first_call_counts else self._get_random_state()
-        self.saw_data_parallel = False
+        self._statistics: _StatisticsKeeper | None = None
 
     @contextmanager
     def outside_closure(self) -> Iterator[None]:
@@ -42,15 +50,14 @@ class Replay:
             torch.clear_autocast_cache()
             if self._random_state is None:
                 self._random_state = self._get_random_state()
-                stack.enter_context(_on_module_call(self._note_data_parallel))
+                self._statistics = stack.enter_context(_StatisticsKeeper())
             else:
                 stack.callback(self._set_random_state, self._get_random_state())
                 self._set_random_state(self._random_state)
-                stack.enter_context(_statistics_kept())
+                if self._statistics is None or self._statistics.saved:
+                    self._statistics = stack.enter_context(_StatisticsKeeper())
+                    stack.callback(self._statistics.restore)
             yield
-
-    def _note_data_parallel(self, module: nn.Module, _: Any) -> None:
-        self.saw_data_parallel |= isinstance(module, nn.parallel.DistributedDataParallel)
 
     def _get_random_state(self) -> list[Tensor]:
         others = [torch.get_device_module(d).get_rng_state(d) for d in self._accelerators]
@@ -62,22 +69,36 @@ class Replay:
             torch.get_device_module(device).set_rng_state(state, device)
 
 
-def _on_module_call(hook: Any) -> AbstractContextManager[Any]:
-    # A closure does not say which modules it calls; a global hook finds out.
-    return nn.modules.module.register_module_forward_pre_hook(hook)
+class _StatisticsKeeper(TorchFunctionMode):
+    """Saves the running statistics that normalization layers are about to update."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.saved: dict[Tensor, Tensor] = {}
+        self._counter: list[tuple[Tensor, Tensor]] = []
 
-@contextmanager
-def _statistics_kept() -> Iterator[None]:
-    saved: dict[Tensor, Tensor] = {}
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if function is Tensor.add_ and args[0].dtype == torch.int64 and args[0].ndim == 0:
+            # If a normalization follows, this was its `num_batches_tracked`.
+            self._counter = [(args[0], args[0].clone())]
+        elif function in _STATISTICS_AT:
+            first = _STATISTICS_AT[function]
+            buffers = (
+                *args[first : first + 2],
+                kwargs.get("running_mean"),
+                kwargs.get("running_var"),
+            )
+            for buffer, value in [
+                *self._counter,
+                *((b, b.clone()) for b in buffers if b is not None),
+            ]:
+                self.saved.setdefault(buffer, value)
+            self._counter = []
+        return function(*args, **kwargs)
 
-    def save(module: nn.Module, _: Any) -> None:
-        if module.training and isinstance(module, nn.modules.batchnorm._NormBase):
-            saved.update({b: b.clone() for b in module.buffers(recurse=False) if b not in saved})
-
-    try:
-        with _on_module_call(save):
-            yield
-    finally:
-        for buffer, value in saved.items():
+    def restore(self) -> None:
+        for buffer, value in self.saved.items():
             buffer.data.copy_(value)

@@ -52,6 +52,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         self._progress: dict[str, Any] = {"iteration": 0}
         self._audience = Audience()
         super().__init__(params, defaults)
+        self.register_state_dict_post_hook(_add_header)
 
     def minimize(
         self,
@@ -79,8 +80,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         check_number("max_time", max_time, ends="[]", optional=True)
         check_callable("callback", callback)
         objective = self._bind(closure)
-        if max_time is not None:
-            objective.deadline = started + max_time
+        if self._ranks.any(max_time is not None):  # A rank without a limit still joins the vote.
+            objective.deadline = started + min(1e18 if max_time is None else max_time, 1e18)
         with objective.replay.outside_closure():
             run = Run(self, Iterate(Point.current(objective, second_order=self._second_order)))
             try:
@@ -96,10 +97,6 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-
-    def state_dict(self) -> dict[str, Any]:
-        header = {"format_version": FORMAT_VERSION, "method": self._method(), **self._progress}
-        return {**super().state_dict(), "torchrtr": header}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this optimizer's state dict, or that of its counterpart in `torch.optim`."""
@@ -117,11 +114,16 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         return {**super().__getstate__(), **own, **self._functions()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_progress" in state:  # Unpickling. torch's `load_state_dict` comes here as well.
-            state = dict(state)
+        state = dict(state)
+        unpickling = "_progress" in state  # torch's `load_state_dict` comes here as well.
+        if unpickling:
             check_format(state.pop("_format_version"), "optimizer")
-            self._audience = Audience()
+        defaults = dict(state["defaults"] if unpickling else self.defaults)
         super().__setstate__(state)
+        self.defaults = defaults  # torch adds an option that not every method has.
+        if unpickling:
+            self._audience = Audience()
+            self.register_state_dict_post_hook(_add_header)
 
     def _functions(self) -> dict[str, Any]:
         """The attributes that a copy of the optimizer keeps, but a state dict cannot hold."""
@@ -226,3 +228,9 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         )
         self._audience.publish_point(record, point, final=final)
         return record
+
+
+def _add_header(optimizer: Any, state_dict: dict[str, Any]) -> None:
+    """As the first hook, so that a user's own hooks see the whole state."""
+    header = {"format_version": FORMAT_VERSION, "method": optimizer._method()}
+    state_dict["torchrtr"] = header | optimizer._progress

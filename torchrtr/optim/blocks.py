@@ -26,7 +26,12 @@ class Block:
 
     def load(self, name: str, like: Tensor) -> Tensor:
         """This block's part of a state tensor; zeros at first."""
-        return self.state[name] if self.has(name) else torch.zeros_like(like)
+        if not self.has(name):
+            return torch.zeros_like(like)
+        value = self.state[name]
+        if value.shape != like.shape:  # From torch's optimizer, which keeps it entry by entry.
+            value = self.geometry.as_point(value).sum_to_size(like.shape)
+        return value
 
     def store(self, name: str, value: Tensor) -> None:
         self.state[name] = value

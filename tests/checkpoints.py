@@ -1,0 +1,53 @@
+"""A small training run that can stop and resume.
+
+    python tests/checkpoints.py write FOLDER    five steps with each optimizer, then checkpoints
+    python tests/checkpoints.py resume FOLDER   five more from those checkpoints
+
+The files in tests/fixtures/format-N come from `write`. They are never written again.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+
+import torchrtr as rt
+
+from optimizers import ALL
+
+
+def build(name):
+    model = nn.Sequential(nn.Linear(4, 3), nn.Tanh(), nn.Linear(3, 2)).double()
+    for parameter in model.parameters():
+        parameter.data.view(-1).copy_(torch.arange(1, parameter.numel() + 1).square().sin())
+    rt.constrain(model[0], "weight", rt.Stiefel())
+    return model, ALL[name](model.parameters())
+
+
+def train(model, optimizer, steps):
+    for step in steps:
+        inputs = torch.arange(step, step + 40.0).double().square().cos().view(10, 4)
+        optimizer.step(lambda inputs=inputs: (model(inputs) - inputs[:, :2]).square().mean())
+
+
+def resume(path):
+    model, optimizer = build(path.stem)
+    stored = torch.load(path)
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    return model, optimizer
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    action, folder = sys.argv[1], Path(sys.argv[2])
+    for name in ALL:
+        path = folder / f"{name}.pt"
+        model, optimizer = build(name) if action == "write" else resume(path)
+        train(model, optimizer, range(5) if action == "write" else range(5, 10))
+        torch.save({"model": model.state_dict(), "optimizer": optimizer.state_dict()}, path)
+    if action == "write":
+        parameter = rt.ManifoldParameter(torch.eye(3, 2), rt.Sphere(dim=0), "exp")
+        (folder / "objects.pickle").write_bytes(pickle.dumps((parameter, model, optimizer)))
