@@ -7,7 +7,7 @@ import torch
 
 import torchrtr as rt
 
-from problems import randn
+from problems import randn, symmetric
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,14 @@ class Case:
         return entries.sum() + entries.sin().sum() ** 2 / 4 + (entries**3).sum() / 10
 
 
+def egg_cut_by_a_plane(x):
+    return torch.stack([(x**2).sum() + (x**4).sum() + x[0] - 3, x[1] + x[2]])
+
+
+def orthonormality(x):
+    return x.mH @ x - torch.eye(x.shape[1], device=x.device)
+
+
 CASES = [
     Case(rt.Euclidean(), (3, 2), 6),
     Case(rt.Euclidean(), (3,), 6, complex=True),
@@ -75,6 +83,28 @@ CASES = [
     Case(rt.SymmetricPositiveDefinite(), (4, 4), 10),
     Case(rt.SymmetricPositiveDefinite(), (2, 3, 3), 12),
     Case(rt.SymmetricPositiveDefinite(), (3, 3), 9, complex=True),
+    Case(rt.ComplexCircle(), (2, 3), 6, complex=True),
+    Case(rt.Simplex(), (2, 4), 6),
+    Case(rt.Positive(), (2, 2), 4),
+    Case(rt.Symmetric(), (2, 3, 3), 12),
+    Case(rt.SkewSymmetric(), (4, 4), 6),
+    Case(rt.SkewSymmetric(), (2, 2), 4, complex=True),
+    Case(rt.DoublyStochastic(), (2, 3, 3), 8),
+    Case(rt.DoublyStochastic(), (5, 5), 16),
+    Case(rt.PoincareBall(), (3,), 3),
+    Case(rt.PoincareBall(c=0.3), (2, 3), 6),
+    Case(rt.Hyperboloid(), (4,), 3),
+    Case(rt.Hyperboloid(c=2.5), (2, 3), 4),
+    Case(rt.GeneralizedStiefel(symmetric([0.5, 1, 2, 3])[0]), (2, 4, 2), 10),
+    Case(rt.GeneralizedStiefel(torch.tensor([[2, 1j], [-1j, 1]])), (2, 2), 4, complex=True),
+    Case(rt.SpecialEuclidean(), (2, 4, 4), 12),
+    Case(rt.FixedRank(2), (2, 4, 3), 20),
+    Case(rt.FixedRank(1), (3, 3), 10, complex=True),
+    Case(rt.FixedRank(1), (21, 20), 40),
+    Case(rt.PSDFixedRank(), (2, 5, 2), 18, invariant=True),
+    Case(rt.PSDFixedRank(), (4, 2), 12, complex=True, invariant=True),
+    Case(rt.LevelSet(egg_cut_by_a_plane), (5,), 3),
+    Case(rt.LevelSet(orthonormality), (3, 2), 8, complex=True),
 ]
 
 

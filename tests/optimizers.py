@@ -6,8 +6,13 @@ import pytest
 
 import torchrtr as rt
 
-SECOND_ORDER = {"RTR": rt.RTR}
-CLOSURE = {"Armijo": rt.RiemannianArmijo, **SECOND_ORDER}
+SECOND_ORDER = {"RTR": rt.RTR, "ARC": rt.ARC}
+CLOSURE = {
+    "Armijo": rt.RiemannianArmijo,
+    "CG": rt.RiemannianCG,
+    "LBFGS": rt.RiemannianLBFGS,
+    **SECOND_ORDER,
+}
 GRADIENT = {
     "SGD": partial(rt.RiemannianSGD, lr=0.02, momentum=0.5),
     "Adam": partial(rt.RiemannianAdam, lr=0.05, amsgrad=True),

@@ -102,3 +102,44 @@ def test_finish_with_rtr(run, monkeypatch):
     assert found["smallest gradient norm, RTR"] < 1e-2
     norms = [norm for _, norm in found["finish"](found["contenders"]["RTR"], math.inf)]
     assert norms[-1] < 1e-10 < found["smallest gradient norm, Adam, lr 0.001"]
+
+
+def test_matrix_completion(run):
+    assert run("matrix_completion")["relative error"] < 1e-8
+
+
+def test_phase_synchronization(run):
+    found = run("phase_synchronization")
+    assert found["correlation with the truth"] > 0.99
+    assert found["smallest dual eigenvalue"] > -1e-6
+
+
+def test_dictionary_learning(run):
+    assert run("dictionary_learning")["worst match of an atom"] > 0.9999
+
+
+def test_karcher_mean(run):
+    assert run("karcher_mean")["distance from the truth"] < 1e-8
+
+
+def test_rotation_averaging(run):
+    found = run("rotation_averaging")
+    assert (
+        found["mean error of a camera, in degrees"]
+        < found["mean error of a measurement, in degrees"] / 2
+    )
+
+
+def test_hyperbolic_tree(run):
+    found = run("hyperbolic_tree")
+    assert found["mean distortion, hyperbolic"] < found["mean distortion, flat"] / 2
+    assert found["edges recovered, hyperbolic"] == 1
+
+
+def test_iteration_bounds(run):
+    found = run("iteration_bounds", "--size", 20)
+    assert len(found["measured"]) == 6
+    for name, bounds in found["allowed"].items():
+        assert all(
+            count <= bound for count, bound in zip(found["measured"][name], bounds, strict=True)
+        )

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchrtr as rt
+from torchrtr.manifolds.retraction import RetractionError
 from torchrtr.objective import Derivatives, Objective, Point
 from torchrtr.objective.hessian import Hessian
 
@@ -112,7 +113,11 @@ def test_retraction_has_exactly_its_order(case, name):
 def test_retraction_is_feasible_at_any_allowed_length(case, name, real, length):
     x = case.point(real=real)
     retraction = case.manifold.retraction(name)
-    y = retraction(x, min(length, retraction.radius) * case.tangent(x))
+    try:
+        y = retraction(x, min(length, retraction.radius_at(x)) * case.tangent(x))
+    except RetractionError:  # Allowed where it is documented: a solver then rejects the step.
+        assert (type(case.manifold), length) == (rt.LevelSet, 1e8)
+        return
     assert y.dtype == x.dtype
     assert case.manifold.contains(y)
 
@@ -129,6 +134,11 @@ def test_rounding_errors_do_not_add_up(case, name):
 @every_retraction
 def test_check_retraction_agrees(case, name):
     assert rt.check_retraction(rt.ManifoldParameter(case.point(), case.manifold, name))
+
+
+@every_case
+def test_check_manifold_agrees(case):
+    assert (check := rt.check_manifold(case.manifold, case.point())), str(check)
 
 
 @every_case
@@ -182,6 +192,8 @@ def test_exp_is_a_geodesic(case):
 @given(seed=st.integers(0, 1000), length=st.sampled_from([1e-7, 1e-3, 0.19, 0.21, 0.9, 1.5]))
 def test_log_and_dist_invert_exp(case, seed, length):
     manifold, x = case.manifold, case.point(seed)
+    if isinstance(manifold, rt.Simplex):  # Its geodesics end at the boundary.
+        length = min(length, x.min().sqrt().item())
     u = length * case.tangent(x, seed + 1)
     y = manifold.exp(x, u)
     assert_close(manifold.log(x, y), u, rtol=1e-8, atol=1e-12)

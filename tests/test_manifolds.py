@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 
-from problems import F64, randn
+from problems import F64, randn, symmetric
 
 
 def test_manifolds_are_equal_when_their_settings_are():
@@ -109,3 +109,73 @@ def test_missing_closed_forms_name_an_alternative():
         rt.Stiefel().log(x, x)
     with pytest.raises(NotImplementedError, match="chordal"):
         rt.Stiefel().dist(x, x)
+
+
+@pytest.mark.parametrize("c", [1.0, 0.25])
+def test_the_two_hyperbolic_models_agree_with_the_textbook(c):
+    ball, hyperboloid = rt.PoincareBall(c), rt.Hyperboloid(c)
+    x, y = ball.random(2, 6, 3, dtype=F64)
+    rooms = [1 - c * point.square().sum(-1) for point in (x, y)]
+    expected = torch.acosh(1 + 2 * c * (x - y).square().sum(-1) / (rooms[0] * rooms[1])) / c**0.5
+    assert_close(ball.dist(x, y), expected)
+    p, q = (
+        hyperboloid.project(torch.cat([z[:, :1], 2 * z / r[:, None]], 1))
+        for z, r in zip((x, y), rooms, strict=True)
+    )
+    assert_close(hyperboloid.dist(p, q), expected)
+    u = hyperboloid.log(p, q)
+    assert_close(hyperboloid.inner(p, u, u), u[:, 1:].square().sum(1) - u[:, 0] ** 2)
+    assert_close(ball.inner(x, y, y), 4 * y.square().sum(1) / rooms[0] ** 2)
+
+
+def test_fisher_and_bures_wasserstein_distances():
+    p, q = rt.Simplex().random(2, 5, dtype=F64)
+    assert_close(rt.Simplex().dist(p, q), 2 * (p * q).sqrt().sum().acos())
+    assert_close(rt.Simplex().inner(p, q - p, q - p), ((q - p) ** 2 / p).sum())
+    x, y = randn(2, 4, 4).numpy()
+    root = scipy.linalg.sqrtm(x @ x.T)
+    expected = np.trace(x @ x.T + y @ y.T - 2 * scipy.linalg.sqrtm(root @ y @ y.T @ root))
+    assert rt.PSDFixedRank().squared_dist(torch.tensor(x), torch.tensor(y)).item() == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+def test_generalized_stiefel_solves_the_generalized_eigenproblem(dtype):
+    a, b = symmetric(range(8), 1)[0], symmetric(torch.logspace(0, 4, 8), 2)[0]
+    x = rt.ManifoldParameter(randn(8, 2, dtype=dtype), rt.GeneralizedStiefel(b))
+    result = rt.RTR([x]).minimize(lambda: -(x * (a.to(dtype) @ x)).sum())
+    assert result.loss == pytest.approx(-scipy.linalg.eigvalsh(a, b)[-2:].sum(), rel=1e-4)
+    assert x.manifold.contains(x)
+    assert_close(x.double().T @ b @ x.double(), torch.eye(2, dtype=F64), atol=1e-4, rtol=0)
+    assert x.manifold == rt.GeneralizedStiefel(b.clone()) != rt.GeneralizedStiefel(2 * b)
+
+
+def test_a_unitary_matrix_solves_procrustes_problem():
+    target = randn(4, 4, dtype=torch.complex128)
+    x = rt.ManifoldParameter(torch.eye(4, dtype=torch.complex128), rt.Stiefel())
+    rt.RTR([x]).minimize(lambda: -(target.conj() * x).real.sum())
+    assert_close(x.data, torch.from_numpy(scipy.linalg.polar(target)[0]))
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: rt.PoincareBall(-1), "negated curvature"),
+        (lambda: rt.FixedRank(0), "rank"),
+        (lambda: rt.FixedRank(3).random(2, 5), "Lower the rank"),
+        (lambda: rt.FixedRank(2).project(torch.ones(3, 3)), "rank is below 2"),
+        (lambda: rt.PSDFixedRank().project(torch.ones(3, 2)), "rank is below 2"),
+        (lambda: rt.PSDFixedRank().random(2, 3), "Transpose"),
+        (lambda: rt.GeneralizedStiefel(-torch.eye(2)), "positive definite"),
+        (lambda: rt.GeneralizedStiefel(torch.ones(2, 2).triu()), "symmetric"),
+        (lambda: rt.GeneralizedStiefel(torch.eye(2)).random(3, 2), "2 rows"),
+        (lambda: rt.ComplexCircle().project(torch.ones(2)), "complex data"),
+        (lambda: rt.Simplex().project(torch.zeros(2)), "all entries"),
+        (lambda: rt.Positive().project(torch.ones(2) * 1j), "real data"),
+        (lambda: rt.DoublyStochastic().random(2, 3), "square"),
+    ],
+)
+def test_bad_settings_and_data(build, cause):
+    with pytest.raises(ValueError, match=cause):
+        build()

@@ -16,7 +16,7 @@ LAYERS = [
     {"constraints", "objective"},
     {"optim"},
     {"monitor", "diagnostics", "bounds"},
-    {"sdp"},
+    {"sdp", "manifold_check"},
     {"cli"},
     {"__init__", "__main__"},
 ]

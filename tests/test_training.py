@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 
-from cases import CASES, over
+from cases import every_case
 from optimizers import closure_optimizers, every_optimizer, gradient_optimizers
 from problems import F64, randn, rayleigh, symmetric, torch_style
 
@@ -269,13 +269,15 @@ def test_ten_thousand_float32_steps_keep_every_core_constraint(make):
 
 
 @gradient_optimizers
-@over([case for case in CASES if not case.complex])
+@every_case
 def test_training_reaches_a_target_on_every_manifold(make, case):
     start = case.point()
     x = rt.ManifoldParameter(start, case.manifold)
     target = case.features(case.manifold.retract(start, 0.3 * case.tangent(start)))
     optimizer = make([x])
-    losses = [optimizer.step(lambda: (case.features(x) - target).square().sum()) for _ in range(60)]
+    losses = [
+        optimizer.step(lambda: (case.features(x) - target).abs().square().sum()) for _ in range(60)
+    ]
     assert losses[-1] < 0.5 * losses[0]
     assert case.manifold.contains(x)
 

@@ -148,7 +148,7 @@ def check_hessian(
 ) -> TaylorCheck:
     """Test that the second-order model's error falls like t³, and that the Hessian is symmetric.
 
-    It steps with each manifold's default retraction, since the test needs one of second order.
+    It steps with a retraction of second order, whichever one the parameters have.
 
     >>> x = ManifoldParameter(torch.ones(3, dtype=torch.float64), Sphere())
     >>> check_hessian([x], lambda: x[0] ** 3).passed
@@ -156,7 +156,7 @@ def check_hessian(
     """
     with _looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
         space = point.space
-        space.geometries = [Geometry.choose(g.manifold, None, g.row_axis) for g in space.geometries]
+        space.geometries = list(map(_of_second_order, space.geometries))
         products = Hessian(point)
         u, v = _direction(point, seed), _direction(point, seed + 1)
         image_u, image_v = products(u), products(v)
@@ -230,6 +230,11 @@ def _looking_at(
             yield point
         finally:
             objective.space.load(point.values)
+
+
+def _of_second_order(geometry: Geometry) -> Geometry:
+    retraction = next(each for each in geometry.manifold._retractions() if each.order == 2)
+    return Geometry(geometry.manifold, retraction, geometry.row_axis)
 
 
 def _direction(point: Point, seed: int) -> Tensor:

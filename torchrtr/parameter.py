@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -37,6 +38,12 @@ class Geometry:
             )
         return Geometry(manifold, manifold.retraction(retraction), row_axis)
 
+    @cached_property
+    def is_built_in(self) -> bool:
+        """Whether the manifold and the retraction are ours, so that more is known of them."""
+        ours = type(self.manifold).__module__.startswith(manifolds.__name__)
+        return ours and self.retraction in self.manifold._retractions()
+
     def as_point(self, stored: Tensor) -> Tensor:
         """A tensor of the parameter's shape, in the manifold's shape and the working dtype."""
         if self.row_axis is not None:
@@ -58,10 +65,13 @@ class Geometry:
         """Project `stored` in place unless it is feasible. Returns whether it had to."""
         point = self.as_point(stored).to(stored.dtype)
         self.manifold._check(point)
-        if stored.is_meta or self.holds(stored):
+        if stored.is_meta:
             return False
-        stored.copy_(self.as_stored(self.manifold.project(point), stored))
-        return True
+        if moved := not self.holds(stored):
+            stored.copy_(self.as_stored(self.manifold.project(point), stored))
+        if type(self.manifold).inner is not Manifold.inner:
+            self.manifold._check_metric(self.as_point(stored))
+        return moved
 
 
 FLAT = Geometry.choose(Euclidean(), None)

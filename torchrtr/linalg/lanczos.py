@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -19,17 +20,24 @@ class Lanczos:
     """The three-term recurrence of a symmetric operator on the range of `project`.
 
     It keeps its first 64 MB of vectors and computes later ones again when they are asked for. It
-    does not reorthogonalize: `excludes_below` rests on the recurrence alone.
+    need not reorthogonalize: `excludes_below` rests on the recurrence alone.
 
     Attributes:
         diagonal, off_diagonal: the α and β of the tridiagonal matrix T. The last β lies outside
             T: it is the length of the residual.
     """
 
-    def __init__(self, operator: Operator, project: Operator, start: Tensor) -> None:
+    def __init__(
+        self, operator: Operator, project: Operator, start: Tensor, *, orthogonal: bool = False
+    ) -> None:
+        """`orthogonal` is for a small space that the process may exhaust, but not exceed."""
+        kept: list[Tensor] = []
+        if orthogonal:
+            project = partial(_orthogonal_part, project, kept)
         self._operator, self._project = operator, project
         start = start / start.norm()
-        self._kept = [start]
+        kept.append(start)
+        self._kept = kept
         self._capacity = max(2, _MEMORY_BYTES // (start.numel() * start.element_size()))
         self._steps = _recurrence(
             operator, project, torch.zeros_like(start), start, start.new_zeros(())
@@ -120,6 +128,11 @@ class Lanczos:
         beta = vector.new_tensor(self.off_diagonal[len(self._kept) - 2])
         for _, _, following in _recurrence(self._operator, self._project, previous, vector, beta):
             yield following
+
+
+def _orthogonal_part(project: Operator, vectors: list[Tensor], image: Tensor) -> Tensor:
+    basis = torch.stack(vectors)
+    return project(image - (basis @ image) @ basis)
 
 
 def _recurrence(

@@ -1,22 +1,42 @@
 """Geometry on plain tensors."""
 
 from .base import Manifold
-from .euclidean import Euclidean
+from .fixed_rank import FixedRank, PSDFixedRank
+from .generalized_stiefel import GeneralizedStiefel
 from .grassmann import Grassmann
+from .hyperbolic import Hyperboloid, PoincareBall
+from .level_set import LevelSet
+from .linear import Euclidean, SkewSymmetric, Symmetric
+from .positive import Positive
 from .positive_definite import SymmetricPositiveDefinite
+from .probabilities import DoublyStochastic, Simplex
 from .retraction import Retraction
+from .rigid_motions import SpecialEuclidean
 from .rotations import SpecialOrthogonal
-from .sphere import Oblique, Sphere
+from .sphere import ComplexCircle, Oblique, Sphere
 from .stiefel import Stiefel
 
 __all__ = [
+    "ComplexCircle",
+    "DoublyStochastic",
     "Euclidean",
+    "FixedRank",
+    "GeneralizedStiefel",
     "Grassmann",
+    "Hyperboloid",
+    "LevelSet",
     "Manifold",
     "Oblique",
+    "PSDFixedRank",
+    "PoincareBall",
+    "Positive",
     "Retraction",
+    "Simplex",
+    "SkewSymmetric",
+    "SpecialEuclidean",
     "SpecialOrthogonal",
     "Sphere",
     "Stiefel",
+    "Symmetric",
     "SymmetricPositiveDefinite",
 ]

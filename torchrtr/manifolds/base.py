@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._precision import epsilon, widen, working_dtype
+from .._random import private_generator
+from .from_projector import projector_derivative, projector_rank
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
 from .tangent_space import LinearMap, TangentSpace
@@ -20,9 +23,35 @@ class Manifold(ABC):
 
     A point fills the trailing axes of a tensor, and leading axes are a product of copies.
     `inner`, `dist` and `squared_dist` return one value for each copy.
+
+    A subclass for a submanifold of Euclidean space needs only `project` and `project_tangent`.
+    Its retraction is then `project(x + u)`, and its Hessian comes from differentiating
+    `project_tangent`. Test it with `check_manifold`.
+
+    >>> class UnitNorm(Manifold):
+    ...     def project(self, x):
+    ...         return x / x.norm()
+    ...
+    ...     def project_tangent(self, x, u):
+    ...         return u - (x * u).sum() * x
+    >>> check_manifold(UnitNorm(), torch.randn(4, dtype=torch.float64)).passed
+    True
     """
 
-    _point_ndim: ClassVar[int] = 1
+    _point_ndim: ClassVar[int | None] = None  # None: the whole tensor is one point.
+    _real_only: ClassVar[bool] = False
+    _can_fail: ClassVar[bool] = False  # Whether a retraction can raise RetractionError.
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self) or vars(self).keys() != vars(other).keys():
+            return False
+        return all(_same(value, vars(other)[name]) for name, value in vars(self).items())
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point to `x`. Raises ValueError where there is none."""
@@ -71,9 +100,9 @@ class Manifold(ABC):
         space = self._tangent_space(x)
         return self._sum(real_product(space.coordinates(u), space.coordinates(v)))
 
-    @abstractmethod
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        """The default retraction, which is of second order."""
+        """The default retraction. For every built-in manifold it is of second order."""
+        return self._project_sum(x, u)
 
     def retraction(self, choice: RetractionChoice = None) -> Retraction:
         """The retraction of this name; the default one for None; a function, wrapped."""
@@ -95,7 +124,8 @@ class Manifold(ABC):
 
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Carry the tangent vector `u` from `x` to `y`."""
-        return self.project_tangent(y, u)
+        there = self._tangent_space(y)
+        return there.vector(there.project(self._tangent_space(x).coordinates(u)))
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves `x` with velocity `u`."""
@@ -117,29 +147,36 @@ class Manifold(ABC):
         """The geodesic distance. Its gradient at x = y is taken to be zero."""
         return safe_sqrt(self.squared_dist(x, y))
 
-    @abstractmethod
     def _project(self, x: Tensor) -> Tensor:
         """`project`, for finite data of a valid shape in its working dtype."""
+        raise NotImplementedError(f"{self} must define project(x), which gives the nearest point.")
 
-    @abstractmethod
+    def _project_sum(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.project(x + u)
+
     def _violation(self, x: Tensor) -> Tensor:
         """The largest error in the constraint, over all copies."""
+        scale = x.abs().max().clamp_min(torch.finfo(x.dtype).tiny)
+        return (self.project(x) - x).abs().max() / scale
 
-    @abstractmethod
     def _dimension(self, x: Tensor) -> int:
-        """The real dimension of all copies together."""
+        """The real dimension of all copies together; for a large custom manifold, a bound on it."""
+        return projector_rank(self, x) if real_entries(x) <= 1024 else real_entries(x)
 
-    @abstractmethod
     def _retractions(self) -> list[Retraction]:
-        """The named retractions, the default first."""
+        """The named retractions, the default first. Of a user's own, no order is known."""
+        own = (
+            [] if type(self).retract is Manifold.retract else [Retraction(self.retract, name="own")]
+        )
+        return [*own, Retraction(self._project_sum, order=2, name="projection")]
 
-    @abstractmethod
     def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap | None:
         """The map W for which Hess f[u] = Proj(∇²f[u] + W(u)), or None if it is zero.
 
-        ⟨u, W(u)⟩ = ⟨∇f, γ''(0)⟩ for the geodesic γ with velocity u. W and u are in the
-        coordinates of `_tangent_space`. Work that does not depend on u is done here, once.
+        ⟨u, W(u)⟩ = ⟨∇f, γ''(0)⟩ for the geodesic γ with velocity u. Work that does not depend on
+        u is done here, once. A manifold with its own `TangentSpace` defines it there.
         """
+        return projector_derivative(self, x, euclidean_gradient)
 
     def _tangent_space(self, x: Tensor) -> TangentSpace:
         return TangentSpace(self, x)
@@ -155,7 +192,7 @@ class Manifold(ABC):
 
     def _point_axes(self, x: Tensor) -> tuple[int, ...]:
         """The axes that one copy fills."""
-        return tuple(range(-self._point_ndim, 0))
+        return tuple(range(-(self._point_ndim or x.ndim), 0))
 
     def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
         """The axes of the smallest part that can move alone, such as a row of `Oblique`."""
@@ -179,10 +216,24 @@ class Manifold(ABC):
             )
         if x.layout != torch.strided:
             raise ValueError(f"{self} needs a dense tensor. Call .to_dense() on it.")
-        if x.ndim < self._point_ndim:
+        if self._real_only and x.is_complex():
+            raise ValueError(f"{self} holds real data, not {x.dtype}. Pass its real part.")
+        if x.ndim < (self._point_ndim or 0):
             raise ValueError(
                 f"A point of {self} has {self._point_ndim} axes, but the shape is "
                 f"{tuple(x.shape)}. Reshape the data, or choose another manifold."
+            )
+
+    def _check_metric(self, x: Tensor) -> None:
+        """Solvers would silently ignore a subclass's `inner`, so it must be the Euclidean one."""
+        noise = torch.empty_like(x).normal_(generator=private_generator(x.device))
+        u = self.project_tangent(x, noise)
+        theirs, ours = self.inner(x, u, u).sum(), Manifold.inner(self, x, u, u).sum()
+        if (theirs - ours).abs() > 1e-3 * ours:
+            raise ValueError(
+                f"{self} defines its own metric, but a custom manifold has the Euclidean one. "
+                "Remove "
+                "`inner`; to rescale directions, give RTR a preconditioner."
             )
 
     def _check_square(self, x: Tensor) -> None:
@@ -196,3 +247,14 @@ class Manifold(ABC):
 def real_entries(x: Tensor) -> int:
     """How many real numbers the tensor holds."""
     return x.numel() * (2 if x.is_complex() else 1)
+
+
+def flatten(x: Tensor) -> Tensor:
+    """Those numbers as a vector."""
+    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).reshape(-1)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return torch.equal(first.cpu(), second.cpu())
+    return bool(np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second)

@@ -62,10 +62,6 @@ class SymmetricPositiveDefinite(Manifold):
         half = torch.linalg.solve_triangular(self._tangent_space(x).root, x + u, upper=False)
         return _kept_definite(hermitian_part(x + half.mH @ half) / 2)
 
-    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        # Keeps lengths, as parallel transport does, without a matrix square root.
-        return self._tangent_space(y).vector(self._tangent_space(x).coordinates(u))
-
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         space = self._tangent_space(x)
         return space.vector(torch.matrix_exp(space.coordinates(u)))
@@ -95,9 +91,6 @@ class SymmetricPositiveDefinite(Manifold):
 
     def _gradient(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
         return hermitian_part(x @ euclidean_gradient @ x)
-
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
-        return self._tangent_space(x).curvature(euclidean_gradient)
 
     def _project(self, x: Tensor) -> Tensor:
         x = hermitian_part(x)

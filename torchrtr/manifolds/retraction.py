@@ -6,7 +6,11 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from torch import Tensor
 
-from .._options import check_number
+from .._options import check_callable, check_number
+
+
+class RetractionError(ValueError):
+    """A retraction could not find its point. Solvers reject the step that asked for it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,7 @@ class Retraction:
         function: takes a point and a tangent vector, and returns a new point.
         order: 2 if its curves have no acceleration at u = 0, otherwise 1.
         radius: ϱ, the length of the longest step that an optimizer may hand to it.
+        local_radius: `local_radius(x)` gives a further limit at the point x, for each copy.
         name: shown when it is printed.
 
     >>> normalize = Retraction(lambda x, u: (x + u) / (x + u).norm(), order=2, radius=0.5)
@@ -28,6 +33,7 @@ class Retraction:
     _: KW_ONLY
     order: int = 1
     radius: float = math.inf
+    local_radius: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
     name: str = "custom"
 
     def __post_init__(self) -> None:
@@ -39,9 +45,16 @@ class Retraction:
         if self.order not in (1, 2):
             raise ValueError(f"A retraction's order must be 1 or 2, not {self.order!r}.")
         check_number("A retraction's radius", self.radius, ends="(]")
+        check_callable("local_radius", self.local_radius)
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         return self.function(x, u)
+
+    def radius_at(self, x: Tensor) -> float:
+        """ϱ(x), the longest step from `x`."""
+        if self.local_radius is None:
+            return self.radius
+        return min(self.radius, self.local_radius(x).min().item())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Retraction) and self._identity() == other._identity()

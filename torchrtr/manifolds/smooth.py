@@ -12,6 +12,8 @@ _COS = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
 _SINC = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _ANGLE_OVER_SINE = [4**k / ((2 * k + 1) * math.comb(2 * k, k)) for k in range(8)]
 _ARCSIN_SQUARED = [0.0] + [term / (k + 1) for k, term in enumerate(_ANGLE_OVER_SINE)]
+_ANGLE_OVER_SINH = [(-1) ** k * term for k, term in enumerate(_ANGLE_OVER_SINE)]
+_ARCSINH_SQUARED = [-((-1) ** k) * term for k, term in enumerate(_ARCSIN_SQUARED)]
 
 
 def real_product(u: Tensor, v: Tensor) -> Tensor:
@@ -47,6 +49,18 @@ def double_angle_over_sine(sine_squared: Tensor) -> Tensor:
     """2θ / sin 2θ as a function of sin²θ, for θ below π/2."""
     return _with_series(
         sine_squared, _ANGLE_OVER_SINE, lambda s: s.sqrt().asin() / (s * (1 - s)).sqrt()
+    )
+
+
+def arcsinh_squared(sinh_squared: Tensor) -> Tensor:
+    """θ² as a function of sinh²θ."""
+    return _with_series(sinh_squared, _ARCSINH_SQUARED, lambda s: s.sqrt().asinh().square())
+
+
+def double_angle_over_sinh(sinh_squared: Tensor) -> Tensor:
+    """2θ / sinh 2θ as a function of sinh²θ."""
+    return _with_series(
+        sinh_squared, _ANGLE_OVER_SINH, lambda s: s.sqrt().asinh() / (s.sqrt() * (1 + s).sqrt())
     )
 
 

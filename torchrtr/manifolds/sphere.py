@@ -1,6 +1,7 @@
-"""Unit vectors, alone or as the rows of a matrix."""
+"""Unit vectors: alone, as the rows of a matrix, or as complex numbers."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -8,7 +9,14 @@ from torch import Tensor
 from .._precision import epsilon
 from .base import Manifold, real_entries
 from .retraction import Retraction
-from .smooth import arcsin_squared, cos_of_root, double_angle_over_sine, real_product, sinc_of_root
+from .smooth import (
+    arcsin_squared,
+    cos_of_root,
+    double_angle_over_sine,
+    real_product,
+    safe_sqrt,
+    sinc_of_root,
+)
 from .tangent_space import LinearMap
 
 
@@ -16,6 +24,7 @@ class _UnitVectors(Manifold):
     """The formulas for unit vectors along the axis `dim`."""
 
     dim: int = -1
+    _point_ndim: ClassVar[int | None] = 1
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.addcmul(u, x, self._dot(x, u), value=-1)
@@ -47,7 +56,7 @@ class _UnitVectors(Manifold):
         """Where the angle θ is acute; sin²(θ/2) there; θ elsewhere. Each is accurate there."""
         half_sine_squared = self._dot(x - y, x - y) / 4
         acute = half_sine_squared < 0.5
-        half_cosine = torch.linalg.vector_norm(x + y, dim=self.dim, keepdim=True) / 2
+        half_cosine = safe_sqrt(self._dot(x + y, x + y)) / 2
         obtuse_angle = 2 * half_cosine.masked_fill(acute, 0).acos()
         return acute, half_sine_squared.masked_fill(~acute, 0), obtuse_angle
 
@@ -62,7 +71,7 @@ class _UnitVectors(Manifold):
         return lambda u: weights * u
 
     def _project(self, x: Tensor) -> Tensor:
-        largest = x.abs().amax(self.dim, keepdim=True)
+        largest = self._largest(x)
         if (largest == 0).any():
             raise ValueError(
                 f"Cannot project onto {self}: a zero vector has no direction. "
@@ -78,6 +87,9 @@ class _UnitVectors(Manifold):
 
     def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return (self.dim,)
+
+    def _largest(self, x: Tensor) -> Tensor:
+        return x.abs().amax(self.dim, keepdim=True)
 
     def _dot(self, u: Tensor, v: Tensor) -> Tensor:
         return real_product(u, v).sum(self.dim, keepdim=True)
@@ -122,3 +134,40 @@ class Oblique(_UnitVectors):
     """
 
     _point_ndim = 2
+
+
+@dataclass(frozen=True)
+class ComplexCircle(_UnitVectors):
+    """Complex tensors whose entries have modulus 1. Retractions: "projection" (default), "exp".
+
+    >>> ComplexCircle().project(torch.tensor([3 + 4j]))
+    tensor([0.6000+0.8000j])
+    """
+
+    _point_ndim = None
+
+    def _dimension(self, x: Tensor) -> int:
+        return x.numel()
+
+    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+        return ()
+
+    def _largest(self, x: Tensor) -> Tensor:
+        return x.abs()
+
+    def _dot(self, u: Tensor, v: Tensor) -> Tensor:
+        return real_product(u, v)
+
+    def random(self, *shape: Any, dtype: torch.dtype | None = None, **options: Any) -> Tensor:
+        """Uniformly random phases. The default dtype is the complex one of torch's default."""
+        return super().random(
+            *shape, dtype=dtype or torch.get_default_dtype().to_complex(), **options
+        )
+
+    def _check(self, x: Tensor) -> None:
+        super()._check(x)
+        if not x.is_complex():
+            raise ValueError(
+                f"{self} needs complex data, not {x.dtype}. Use torch.complex64 or "
+                "torch.complex128."
+            )

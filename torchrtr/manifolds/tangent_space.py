@@ -43,3 +43,20 @@ class TangentSpace:
     def curvature(self, euclidean_gradient: Tensor) -> LinearMap | None:
         """The Riemannian Hessian's curvature term in coordinates, before projection."""
         return self.manifold._curvature(self.x, euclidean_gradient)
+
+
+class Scaled(TangentSpace):
+    """For a metric that weighs entries: the tangent vector scale · c has the coordinates c."""
+
+    def __init__(self, manifold: "Manifold", x: Tensor, scale: Tensor) -> None:
+        super().__init__(manifold, x)
+        self.scale = scale
+
+    def vector(self, coordinates: Tensor) -> Tensor:
+        return self.scale * coordinates
+
+    def coordinates(self, vector: Tensor) -> Tensor:
+        return vector / self.scale
+
+    def pull_back(self, derivative: Tensor) -> Tensor:
+        return self.scale * derivative

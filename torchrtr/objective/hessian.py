@@ -67,8 +67,8 @@ class Hessian:
         A backward pass that is not differentiable itself drops curvature without any error.
         """
         direction = direction / direction.norm()
-        claimed = self(direction)
-        if self._objective.hessian_source == FINITE_DIFFERENCE or self._agrees(direction, claimed):
+        image = self(direction)  # This can fall back by itself.
+        if self._objective.hessian_source == FINITE_DIFFERENCE or self._agrees(direction, image):
             return True
         self._objective.fall_back(
             "The supplied Hessian disagrees with finite differences of the gradient."
@@ -78,19 +78,27 @@ class Hessian:
         )
         return False
 
-    def _agrees(self, direction: Tensor, claimed: Tensor) -> bool:
-        point = self._point
-        scale = claimed.norm().item() + point.euclidean_grad_norm / point.size
-        estimates = []
+    def _agrees(self, direction: Tensor, image: Tensor) -> bool:
+        """Compares along a chord, so that the retraction's own bend plays no part."""
+        point, tangent = self._point, self._point.tangent
+        curvature_part = self._convert(direction, [torch.zeros_like(x) for x in point.values])
+        scale = (
+            image - tangent.project(curvature_part)
+        ).norm().item() + point.euclidean_grad_norm / point.size
+        gaps = []
         for stretch in (1.0, 0.3, 0.07):
-            product = self._differences(direction, central=True, stretch=stretch)
-            estimates.append(point.tangent.project(self._convert(direction, product)))
-            if (estimates[-1] - claimed).norm() <= 50 * point.epsilon ** (2 / 3) * scale:
+            change, chord = self._secant(direction, central=True, stretch=stretch)
+            claimed = self._exact_product(chord) or change
+            gaps.append(
+                tangent.project(
+                    tangent.pull_back([a - b for a, b in zip(claimed, change, strict=True)])
+                )
+            )
+            if not gaps[-1].norm() > 50 * point.epsilon ** (2 / 3) * scale:
                 return True
-        # Kinks and noise make the estimates differ among themselves; dropped curvature does not.
-        stacked = torch.stack(estimates)
-        gap, spread = (stacked - claimed).norm(dim=1).min(), stacked.diff(dim=0).norm(dim=1).max()
-        return not gap > 5 * spread
+        # Kinks and noise make the gaps differ among themselves; dropped curvature does not.
+        stacked = torch.stack(gaps)
+        return not stacked.norm(dim=1).min() > 5 * stacked.diff(dim=0).norm(dim=1).max()
 
     @cached_property
     def _convert(self) -> Callable[[Tensor, Values], Tensor]:
@@ -100,12 +108,18 @@ class Hessian:
         point, objective = self._point, self._objective
         if objective.out_of_time():
             raise OutOfTimeError
+        if objective.hessian_source != FINITE_DIFFERENCE and point.second_order:
+            product = self._exact_product(point.tangent.vectors(u))
+            if product is not None:
+                return product
         objective.counts.hessian += 1
-        if objective.hessian_source == FINITE_DIFFERENCE or not point.second_order:
-            return self._differences(u, central=central)
+        return self._secant(u, central=central)[0]
 
+    def _exact_product(self, vectors: Values) -> Values | None:
+        """The user's or autograd's product; None if autograd has none."""
+        point, objective = self._point, self._objective
+        objective.counts.hessian += 1
         point.space.load(point.values)
-        vectors = point.tangent.vectors(u)
         if callable(user := objective.derivatives.hessian):
             product = objective.call_user("hessian", user, point.values, vectors)
             return objective.ranks.mean(point.space, product, [])[0]
@@ -122,7 +136,7 @@ class Hessian:
         # What spoils one product spoils them all, so only the first is looked at.
         if self._first_product and not point.space.flatten(product).sum().isfinite():
             objective.fall_back(failure)
-            return self._differences(u, central=central)
+            return None
         self._first_product = False
         return product
 
@@ -140,26 +154,31 @@ class Hessian:
             )
         )
 
-    def _differences(self, u: Tensor, *, central: bool, stretch: float = 1.0) -> Values:
-        """Differences of the Euclidean gradient along the retraction, so on the manifold."""
+    def _secant(self, u: Tensor, *, central: bool, stretch: float = 1.0) -> tuple[Values, Values]:
+        """The rates of change of the Euclidean gradient and of the point, along the retraction."""
         point = self._point
-        if (length := u.norm().item()) == 0:
-            return [torch.zeros_like(x) for x in point.values]
+        length = u.norm().item()
+        if length == 0:
+            zeros = [torch.zeros_like(x) for x in point.values]
+            return zeros, zeros
         distance = point.epsilon ** (1 / 3 if central else 1 / 2) * max(1.0, point.extent(u))
         t = stretch * min(distance, point.step_limit) / length
         for _ in range(4):
-            ahead = self._gradient_at(t * u)
-            behind = self._gradient_at(-t * u) if central else point.euclidean_gradient
-            if ahead is not None and behind is not None:
+            ahead = self._neighbour(t * u)
+            behind = self._neighbour(-t * u) if central else point
+            if ahead and behind:
                 span = 2 * t if central else t
-                return [(a - b) / span for a, b in zip(ahead, behind, strict=True)]
+                gradients = zip(ahead.euclidean_gradient, behind.euclidean_gradient, strict=True)
+                values = zip(ahead.values, behind.values, strict=True)
+                return [(a - b) / span for a, b in gradients], [(a - b) / span for a, b in values]
             t /= 16  # The cost's domain ends nearby.
-        return [torch.full_like(x, math.nan) for x in point.values]
+        failed = [torch.full_like(x, math.nan) for x in point.values]
+        return failed, failed
 
-    def _gradient_at(self, step: Tensor) -> Values | None:
+    def _neighbour(self, step: Tensor) -> Point | None:
         neighbour = self._point.retract(step, second_order=False)
-        # Copied, since a gradient may share memory with a parameter.
-        return [g.clone() for g in neighbour.euclidean_gradient] if neighbour else None
+        # Asked for now, while the parameters still hold that point.
+        return neighbour if neighbour and neighbour.euclidean_gradient else None
 
 
 def _first_line(error: Exception) -> str:

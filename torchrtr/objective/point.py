@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from ..manifolds.retraction import RetractionError
 from .closure import Evaluation, Gradients, differentiate
 from .objective import AUTOGRAD, Objective
 from .space import Tangent, Values
@@ -55,7 +56,10 @@ class Point:
 
     def retract(self, step: Tensor, *, second_order: bool | None = None) -> "Point | None":
         """The point that a step leads to, or None if the point or its cost is not finite."""
-        values = self.space.retract(self.values, self.tangent.vectors(step), self.used)
+        try:
+            values = self.space.retract(self.values, self.tangent.vectors(step), self.used)
+        except (RetractionError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            return None
         if not self.space.flatten(values).sum().isfinite():
             return None
         second_order = self.second_order if second_order is None else second_order
@@ -158,10 +162,11 @@ class Point:
         """A typical length: the point's own norm, or 1 if that is less."""
         return max(1.0, self._norms[3])
 
-    @property
+    @cached_property
     def step_limit(self) -> float:
         """ϱ, the longest step that all retractions allow from here."""
-        return self.space.step_limit
+        pairs = zip(self.space.geometries, self.values, strict=True)
+        return min((geometry.retraction.radius_at(x) for geometry, x in pairs), default=math.inf)
 
     @property
     def is_finite(self) -> bool:

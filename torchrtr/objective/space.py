@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon, widen, working_dtype
-from ..manifolds.base import real_entries
+from ..manifolds.base import flatten, real_entries
 from ..parameter import geometry_of
 
 Values = list[Tensor]
@@ -24,10 +24,10 @@ class Space:
         for parameter in self.parameters:
             self.dtype = torch.promote_types(self.dtype, working_dtype(parameter.dtype).to_real())
         self.epsilon = max((epsilon(p) for p in self.parameters), default=0.0)
-        self.step_limit = min((g.retraction.radius for g in self.geometries), default=torch.inf)
         self._sizes = [real_entries(parameter) for parameter in self.parameters]
         self._loaded: Values | None = None
         self._written = False
+        self.dimension: int | None = None
 
     def read(self) -> Values:
         """A copy of what the parameters hold."""
@@ -75,10 +75,7 @@ class Space:
         return moved
 
     def flatten(self, tensors: Values) -> Tensor:
-        pieces = [
-            (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).reshape(-1)
-            for t in tensors
-        ]
+        pieces = [flatten(t) for t in tensors]
         if len(pieces) == 1:
             return pieces[0]
         if not pieces:
@@ -108,7 +105,9 @@ class Tangent:
 
     @property
     def dimension(self) -> int:
-        return sum(factor.manifold._dimension(factor.x) for factor in self._factors)
+        if self._space.dimension is None:  # It is the same at every point.
+            self._space.dimension = sum(each.manifold._dimension(each.x) for each in self._factors)
+        return self._space.dimension
 
     def project(self, flat: Tensor) -> Tensor:
         pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)

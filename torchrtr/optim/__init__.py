@@ -1,9 +1,22 @@
 """The optimizers. A method's file holds its policy; `run` holds the loop that they share."""
 
 from .adam import RiemannianAdam
+from .arc import ARC
 from .armijo import RiemannianArmijo
+from .cg import RiemannianCG
+from .lbfgs import RiemannianLBFGS
 from .result import Record, Result
 from .rtr import RTR
 from .sgd import RiemannianSGD
 
-__all__ = ["RTR", "Record", "Result", "RiemannianAdam", "RiemannianArmijo", "RiemannianSGD"]
+__all__ = [
+    "ARC",
+    "RTR",
+    "Record",
+    "Result",
+    "RiemannianAdam",
+    "RiemannianArmijo",
+    "RiemannianCG",
+    "RiemannianLBFGS",
+    "RiemannianSGD",
+]

@@ -41,11 +41,17 @@ class Block:
 
     def retract(self, step: Tensor) -> Tensor:
         """The point after a step, which is first cut to the retraction's radius."""
-        retraction = self.geometry.retraction
-        if retraction.radius < torch.inf:
-            length = self.manifold.inner(self.x, step, step).sum().sqrt()
-            step = step * (retraction.radius / length).clamp(max=1)
-        return retraction(self.x, step)
+        retraction, x = self.geometry.retraction, self.x
+        if retraction.radius < torch.inf or retraction.local_radius:
+            # A built-in retraction moves each copy alone, so each may use the whole radius.
+            squares = self.manifold._squared_lengths(x, step)
+            limit: Any = retraction.radius
+            if retraction.local_radius:
+                limit = retraction.local_radius(x).clamp(max=limit)
+                limit = limit.view(squares.shape) if self.geometry.is_built_in else limit.min()
+            lengths = (squares if self.geometry.is_built_in else squares.sum()).sqrt()
+            step = step * (limit / lengths).clamp(max=1)
+        return retraction(x, step)
 
 
 class _Rows(Block):

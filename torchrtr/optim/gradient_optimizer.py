@@ -1,7 +1,9 @@
 """Optimizers that step along the gradients in `.grad`, as most of torch's do."""
 
+import copy
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any
 
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from .._options import check_number
 from .._precision import widen, working_dtype
+from ..manifolds.retraction import RetractionError
 from ..objective import Closure, Point
 from ..objective.closure import as_loss, check_closure, differentiate
 from ..parameter import FLAT, geometry_of, restore_feasibility
@@ -60,8 +63,9 @@ class GradientOptimizer(RiemannianOptimizer):
         raise NotImplementedError
 
     def _update_all(self) -> None:
-        for group in self.param_groups:
-            self._update(group, [p for p in group["params"] if p.grad is not None])
+        with _undone_on_failure(self._parameters, self.state):
+            for group in self.param_groups:
+                self._update(group, [p for p in group["params"] if p.grad is not None])
         self._versions = {p: p._version for p in self._parameters}
 
     def _was_touched(self, parameter: Tensor) -> bool:
@@ -129,6 +133,27 @@ def _full_precision(parameters: list[Tensor]) -> ExitStack:
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             stack.enter_context(torch.autocast(kind, enabled=False))
     return stack
+
+
+@contextmanager
+def _undone_on_failure(parameters: list[Tensor], state: dict[Tensor, Any]) -> Iterator[None]:
+    """Where a retraction can fail halfway through a step, keep a copy to go back to."""
+    geometries = map(geometry_of, parameters)
+    if all(each.is_built_in and not each.manifold._can_fail for each in geometries):
+        yield
+        return
+    saved = [(p, p.clone(), copy.deepcopy(state.get(p, {}))) for p in parameters]
+    try:
+        yield
+        if not all(parameter.isfinite().all() for parameter in parameters):
+            raise RetractionError(
+                "A retraction gave NaN or inf, so no parameter was changed. Lower lr."
+            )
+    except BaseException:
+        for parameter, values, own_state in saved:
+            parameter.copy_(values)
+            state[parameter] = own_state
+        raise
 
 
 def _call(closure: Closure, parameters: list[Tensor]) -> Any:

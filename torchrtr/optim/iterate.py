@@ -2,12 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..linalg.smallest_eigenvalue import SmallestEigenvalue
 from ..objective import Closure, Point
 from ..objective.hessian import Hessian
 from .result import Status
+
+
+class Trial(NamedTuple):
+    """A model's step that was tried: its length, its promised decrease, and the outcome."""
+
+    length: float
+    promise: float
+    rho: float
+    visible: bool
 
 
 @dataclass
@@ -18,6 +27,7 @@ class Iterate:
         stalls: why no step from here made progress, for each kind of step that was given up.
         lowest: λmin, once it is tested.
         plan: the method's own notes.
+        rejected: the last step that was tried from here.
         hessian_closure: the cost on a smaller batch, for the model's Hessian.
     """
 
@@ -27,6 +37,7 @@ class Iterate:
     eps_h: float | None = None
     lowest: SmallestEigenvalue | None = None
     plan: Any = None
+    rejected: Trial | None = None
     hessian_closure: Closure | None = None
 
     @cached_property

@@ -22,6 +22,7 @@ class Record:
         step_norm: its length.
         step_size: the factor t in η = t · direction.
         radius: the trust region's radius Δ for this step.
+        sigma: the weight σ of the cubic penalty for this step.
         rho: ρ, the actual decrease over the model's; -inf if the trial point was not finite.
         inner_iterations: the Hessian products, or the line search's trials, spent on this step.
     """
@@ -35,6 +36,7 @@ class Record:
     step_norm: float | None = None
     step_size: float | None = None
     radius: float | None = None
+    sigma: float | None = None
     rho: float | None = None
     inner_iterations: int | None = None
 

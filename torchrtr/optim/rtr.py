@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._options import check_callable, check_choice, check_integer, check_number
 from ..linalg import Operator
-from ..linalg.truncated_cg import SHRINK, ModelPath, ModelStep, truncated_cg
-from ..objective import Closure, Derivatives, Point
+from ..linalg.truncated_cg import SHRINK, ModelPath, truncated_cg
+from ..objective import Derivatives, Point
 from ..objective.ranks import Ranks
 from .base import Group
 from .iterate import STEP_TOO_SMALL, Iterate, Move
@@ -22,20 +22,13 @@ from .second_order import SecondOrderOptimizer
 _DEFAULT_MAX_RADIUS = 1e12
 
 
-class _Trial(NamedTuple):
-    length: float
-    rho: float
-    visible: bool
-
-
 @dataclass
 class _Plan:
-    """The model's paths from one point, and the last trial, for use after a rejection."""
+    """The model's paths from one point, for use after a rejection."""
 
     kind: str
     paths: list[ModelPath]
     unreported_products: int
-    last_trial: _Trial | None = None
 
 
 class RTR(SecondOrderOptimizer):
@@ -104,18 +97,6 @@ class RTR(SecondOrderOptimizer):
         derivatives, ranks = Derivatives(gradient, hessian), Ranks(process_group, shard_weight)
         super().__init__(params, options, derivatives=derivatives, ranks=ranks)
 
-    def step(  # type: ignore[override]
-        self, closure: Closure | None = None, *, hessian_closure: Closure | None = None
-    ) -> Tensor:
-        """Make one iteration, and return the loss from before it.
-
-        Args:
-            closure: returns the loss. It may differ from call to call.
-            hessian_closure: the loss on a smaller batch, for the subproblem's Hessian products.
-        """
-        check_callable("hessian_closure", hessian_closure)
-        return self._step(closure, hessian_closure)
-
     def _advance(self, iterate: Iterate) -> Move | None:
         """The body of Algorithm 3. `_judge` has made its tests of ‖grad‖ and λmin."""
         point = iterate.point
@@ -127,7 +108,7 @@ class RTR(SecondOrderOptimizer):
             self._progress.pop("radius", None)  # Whatever comes next starts afresh.
             return None
 
-        trial, rho, visible = self._try(iterate, plan, step)
+        trial, rho, visible = self._try(iterate, step, self._options["rho_prime"])
 
         if rho < 1 / 4:
             self._progress["radius"] = radius / SHRINK
@@ -164,36 +145,11 @@ class RTR(SecondOrderOptimizer):
         return iterate.plan
 
     def _eigenstep(self, iterate: Iterate) -> _Plan:
-        """Along the eigenvector of λmin, with the sign that does not climb."""
         if iterate.plan is None or iterate.plan.kind != "eigenstep":
-            assert iterate.lowest is not None
             if iterate.stalls:  # Rounding has worn the radius down.
                 self._progress.pop("radius", None)
-            vector = iterate.lowest.vector
-            slope = iterate.point.gradient.dot(vector).item()
-            iterate.plan = _Plan(
-                "eigenstep", [ModelPath.ray(vector, slope, iterate.lowest.value)], 0
-            )
+            iterate.plan = _Plan("eigenstep", [self._ray(iterate)], 0)
         return iterate.plan
-
-    def _try(
-        self, iterate: Iterate, plan: _Plan, step: ModelStep
-    ) -> tuple[Point | None, float, bool]:
-        """The trial point, ρ, and whether the change in cost was larger than rounding."""
-        last = plan.last_trial
-        if last and last.length == step.length:  # The region still holds the rejected step.
-            return None, last.rho, last.visible
-        point, rho, visible = iterate.point, -math.inf, True
-        noise, refuted = self._noise(iterate, step.length), bool(last and last.visible)
-        if trial := point.retract(step.vector):
-            decrease, visible = point.decrease_to(
-                trial, step.vector, step.decrease, noise, refuted=refuted
-            )
-            rho = decrease / step.decrease
-            if math.isnan(rho) or (rho > self._options["rho_prime"] and not trial.is_finite):
-                rho = -math.inf
-        plan.last_trial = _Trial(step.length, rho, visible)
-        return trial, rho, visible
 
     def _radius(self, point: Point) -> float:
         radius = self._progress.get("radius") or self._options["radius"] or point.size / 4

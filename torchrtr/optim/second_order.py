@@ -1,13 +1,17 @@
-"""The stop at a second-order critical point: a small gradient, and no negative curvature."""
+"""What RTR and ARC share: the stop at a second-order critical point, and judging a step."""
 
 import math
 
-from .._options import check_integer, check_number
+from torch import Tensor
+
+from .._options import check_callable, check_integer, check_number
 from ..linalg.smallest_eigenvalue import SmallestEigenvalue, smallest_eigenvalue
+from ..linalg.truncated_cg import ModelPath, ModelStep
+from ..objective import Closure, Point
 from ..objective.objective import FINITE_DIFFERENCE
 from .base import Group
 from .closure_optimizer import ClosureOptimizer
-from .iterate import Iterate, Verdict
+from .iterate import Iterate, Trial, Verdict
 
 
 class SecondOrderOptimizer(ClosureOptimizer):
@@ -18,6 +22,18 @@ class SecondOrderOptimizer(ClosureOptimizer):
     _default_max_iter = 1000
     _default_accuracy = 1e-10
     _patience = 8
+
+    def step(  # type: ignore[override]
+        self, closure: Closure | None = None, *, hessian_closure: Closure | None = None
+    ) -> Tensor:
+        """Make one iteration, and return the loss from before it.
+
+        Args:
+            closure: returns the loss. It may differ from call to call.
+            hessian_closure: the loss on a smaller batch, for the subproblem's Hessian products.
+        """
+        check_callable("hessian_closure", hessian_closure)
+        return self._step(closure, hessian_closure)
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)
@@ -93,6 +109,33 @@ class SecondOrderOptimizer(ClosureOptimizer):
         enough = max((iterate.eps_g or 0.0) / 2, point.epsilon * point.euclidean_grad_norm)
         forcing = max(min(0.1, (point.grad_norm / largest) ** 0.5), enough / point.grad_norm)
         return min(0.5, max(forcing, 10 * point.epsilon))
+
+    def _ray(self, iterate: Iterate) -> ModelPath:
+        """The model along the eigenvector of λmin, with the sign that does not climb."""
+        assert iterate.lowest is not None
+        vector = iterate.lowest.vector
+        return ModelPath.ray(
+            vector, iterate.point.gradient.dot(vector).item(), iterate.lowest.value
+        )
+
+    def _try(
+        self, iterate: Iterate, step: ModelStep, accept_above: float
+    ) -> tuple[Point | None, float, bool]:
+        """The trial point, ρ, and whether the change in cost was larger than rounding."""
+        last = iterate.rejected
+        if last and (last.length, last.promise) == (step.length, step.decrease):
+            return None, last.rho, last.visible  # A smaller region still holds the same step.
+        point, rho, visible = iterate.point, -math.inf, True
+        noise, refuted = self._noise(iterate, step.length), bool(last and last.visible)
+        if trial := point.retract(step.vector):
+            decrease, visible = point.decrease_to(
+                trial, step.vector, step.decrease, noise, refuted=refuted
+            )
+            rho = decrease / step.decrease
+            if math.isnan(rho) or (rho > accept_above and not trial.is_finite):
+                rho = -math.inf
+        iterate.rejected = Trial(step.length, step.decrease, rho, visible)
+        return trial, rho, visible
 
     def _noise(self, iterate: Iterate, step_length: float) -> float:
         """The cost's rounding error, as far as it matters to a step of this length."""

@@ -1,0 +1,95 @@
+"""Costs that pull a point to the edge of its manifold."""
+
+import pytest
+import scipy.optimize
+import torch
+from torch.testing import assert_close
+
+import torchrtr as rt
+
+from cases import both_precisions
+from optimizers import every_optimizer, second_order_optimizers
+from problems import F64, randn
+
+PULLS = {
+    "ball": (rt.PoincareBall(), None, lambda x: -30 * x[:, 0].sum()),
+    "ball, by distance": (
+        rt.PoincareBall(),
+        None,
+        lambda x: -30 * rt.PoincareBall().dist(x, 0 * x).sum(),
+    ),
+    "hyperboloid": (rt.Hyperboloid(), None, lambda x: -30 * x[:, 0].log().sum()),
+    "simplex": (rt.Simplex(), None, lambda x: 30 * x[:, 1:].sum()),
+    "simplex, entropy": (rt.Simplex(), None, lambda x: -30 * (x * x.log()).sum()),
+    "simplex, exp": (rt.Simplex(), "exp", lambda x: 30 * x[:, 1:].sum()),
+    "simplex, linear": (rt.Simplex(), "linear", lambda x: 30 * x[:, 1:].sum()),
+    "permutation": (rt.DoublyStochastic(), None, lambda x: -30 * x.trace()),
+    "positive": (rt.Positive(), None, lambda x: 30 * x.sum()),
+    "rank": (rt.FixedRank(3), None, lambda x: 10 * (x - 1).square().sum()),
+    "rank, orthographic": (rt.FixedRank(3), "orthographic", lambda x: 10 * (x - 1).square().sum()),
+    "rank, to zero": (rt.FixedRank(3), None, lambda x: 10 * x.square().sum()),
+    "factor": (
+        rt.PSDFixedRank(),
+        None,
+        lambda x: 10 * (x.square().sum() - x.sum(0).square().sum() / 4),
+    ),
+}
+
+
+@every_optimizer
+@both_precisions
+@pytest.mark.parametrize("pull", PULLS)
+def test_no_nan_and_no_escape(make, real, pull):
+    manifold, retraction, cost = PULLS[pull]
+    x = rt.ManifoldParameter(manifold.random(4, 4, dtype=real), manifold, retraction)
+    optimizer = make([x])
+    losses = [optimizer.step(lambda: cost(x)).item() for _ in range(30)]
+    assert manifold.contains(x)
+    assert losses[-1] < losses[0]
+
+
+@every_optimizer
+@pytest.mark.parametrize("pull", ["ball, by distance", "simplex, exp", "rank, orthographic"])
+def test_steps_stay_within_the_radius_at_their_point(make, pull):
+    manifold, name, cost = PULLS[pull]
+    built_in, shares = manifold.retraction(name), []
+
+    def watched(x, u):
+        shares.append(manifold.inner(x, u, u).sum().sqrt().item() / built_in.radius_at(x))
+        return built_in(x, u)
+
+    retraction = rt.Retraction(
+        watched, order=2, radius=built_in.radius / 100, local_radius=built_in.local_radius
+    )
+    x = rt.ManifoldParameter(manifold.random(4, 4, dtype=F64), manifold, retraction)
+    optimizer = make([x])
+    for _ in range(10):
+        optimizer.step(lambda: cost(x))
+    assert 0 < max(shares) <= (1 if built_in.local_radius else 0.01) * (1 + 1e-9)
+
+
+@second_order_optimizers
+def test_a_solution_on_the_simplexs_boundary_is_reached(make):
+    target = torch.tensor([0.9, 0.5, -0.3, 0.1], dtype=F64)
+    x = rt.ManifoldParameter(torch.ones(4, dtype=F64), rt.Simplex())
+    assert make([x]).minimize(lambda: (x - target).square().sum()).status == "second_order"
+    assert_close(x.data, torch.tensor([0.7, 0.3, 0, 0], dtype=F64))
+
+
+@second_order_optimizers
+@pytest.mark.parametrize("seed", range(3))
+def test_a_linear_cost_on_doubly_stochastic_matrices_finds_the_assignment(make, seed):
+    costs = randn(6, 6, seed=seed)
+    x = rt.ManifoldParameter(torch.ones(6, 6, dtype=F64), rt.DoublyStochastic())
+    result = make([x], eps_g=1e-6).minimize(lambda: (costs * x).sum())
+    assert result.converged
+    assert result.loss == pytest.approx(
+        costs[scipy.optimize.linear_sum_assignment(costs)].sum().item()
+    )
+
+
+def test_a_vanishing_singular_value_does_not_hold_back_the_others():
+    target = randn(8, 1) @ randn(1, 7, seed=1)
+    start = torch.diag(torch.tensor([3, 1, 1e-9, 0, 0, 0, 0, 0], dtype=F64))[:, :7]
+    x = rt.ManifoldParameter(start, rt.FixedRank(3))
+    assert rt.RTR([x]).minimize(lambda: (x - target).square().sum()).loss < 1e-15

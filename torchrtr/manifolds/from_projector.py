@@ -1,0 +1,34 @@
+"""What follows from `project_tangent` alone, for manifolds that users define."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .tangent_space import LinearMap
+
+if TYPE_CHECKING:
+    from .base import Manifold
+
+
+def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> LinearMap | None:
+    """u ↦ the derivative of project_tangent(x, gradient) as x moves along u (paper, appendix A)."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        projected = manifold.project_tangent(x, gradient)
+        if not projected.requires_grad:
+            return None
+        # Autograd gives the adjoint. That is linear in `probe`, so its own adjoint is the map.
+        probe = torch.zeros_like(projected, requires_grad=True)
+        (adjoint,) = torch.autograd.grad(projected, x, probe, create_graph=True, allow_unused=True)
+    if adjoint is None or not adjoint.requires_grad:
+        return None
+    return lambda u: torch.autograd.grad(adjoint, probe, u, retain_graph=True)[0]
+
+
+def projector_rank(manifold: "Manifold", x: Tensor) -> int:
+    """The dimension of the tangent space, which is its projector's trace."""
+    basis = torch.eye(x.numel(), dtype=x.dtype, device=x.device).view(-1, *x.shape)
+    units = [*basis, *(1j * basis if x.is_complex() else [])]
+    entries = [(unit.conj() * manifold.project_tangent(x, unit)).real.sum() for unit in units]
+    return round(torch.stack(entries).sum().item())

@@ -1,0 +1,92 @@
+"""Flat space, and its subspaces of symmetric and skew-symmetric matrices."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .base import Manifold, real_entries
+from .matrices import hermitian_part, skew_part
+from .retraction import Retraction
+from .smooth import real_product
+
+
+class _Subspace(Manifold):
+    """A linear space, which is its own tangent space."""
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._project(x + u)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return x + u
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return y - x
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._sum(real_product(y - x, y - x))
+
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._project(u)
+
+    def _retractions(self) -> list[Retraction]:
+        return [Retraction(self.retract, order=2, name="exp")]
+
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Euclidean(_Subspace):
+    """No constraint. The whole tensor is one point; every plain `nn.Parameter` counts as this.
+
+    >>> Euclidean().dist(torch.zeros(2), torch.tensor([3.0, 4.0]))
+    tensor(5.)
+    """
+
+    def _project(self, x: Tensor) -> Tensor:
+        return x
+
+    def _dimension(self, x: Tensor) -> int:
+        return real_entries(x)
+
+    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+        return ()
+
+
+class _SquareMatrices(_Subspace):
+    _point_ndim = 2
+
+    def _check(self, x: Tensor) -> None:
+        super()._check(x)
+        self._check_square(x)
+
+
+@dataclass(frozen=True)
+class Symmetric(_SquareMatrices):
+    """Symmetric matrices; Hermitian ones, if complex.
+
+    >>> Symmetric().project(torch.tensor([[1.0, 2.0], [0.0, 3.0]])).tolist()
+    [[1.0, 1.0], [1.0, 3.0]]
+    """
+
+    def _project(self, x: Tensor) -> Tensor:
+        return hermitian_part(x)
+
+    def _dimension(self, x: Tensor) -> int:
+        return x.numel() if x.is_complex() else math.prod(x.shape[:-1]) * (x.shape[-1] + 1) // 2
+
+
+@dataclass(frozen=True)
+class SkewSymmetric(_SquareMatrices):
+    """Skew-symmetric matrices; skew-Hermitian ones, if complex.
+
+    >>> SkewSymmetric().project(torch.tensor([[1.0, 2.0], [0.0, 3.0]])).tolist()
+    [[0.0, 1.0], [-1.0, 0.0]]
+    """
+
+    def _project(self, x: Tensor) -> Tensor:
+        return skew_part(x)
+
+    def _dimension(self, x: Tensor) -> int:
+        return x.numel() if x.is_complex() else math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2

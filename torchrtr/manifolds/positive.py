@@ -1,0 +1,84 @@
+"""Positive numbers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._precision import epsilon
+from .base import Manifold
+from .retraction import Retraction
+from .tangent_space import LinearMap, Scaled
+
+
+class _Relative(Scaled):
+    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+        weights = self.x * euclidean_gradient
+        return lambda coordinates: weights * coordinates
+
+    def project(self, coordinates: Tensor) -> Tensor:
+        return coordinates
+
+
+@dataclass(frozen=True)
+class Positive(Manifold):
+    """Tensors of positive entries, under the metric Σ uv/x², in which zero is infinitely far.
+
+    Retractions, both of second order: "hyperbola" (default), u + √(x² + u²), and "exp".
+    `project` raises entries that are not positive to a small fraction of the largest.
+
+    >>> Positive().dist(torch.tensor([1.0]), torch.tensor([2.0]))  # log 2
+    tensor(0.6931)
+    """
+
+    _real_only = True
+
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return u
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.exp(x, x * (u / x).asinh())
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return (x * (u / x).exp()).clamp_min(torch.finfo(x.dtype).tiny)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return x * (y / x).log()
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        return (y / x).log().square().sum()
+
+    def _retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="hyperbola"),
+            Retraction(self.exp, order=2, radius=8.0, name="exp"),
+        ]
+
+    def _tangent_space(self, x: Tensor) -> _Relative:
+        return _Relative(self, x, x)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return made_positive(self, x)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return noise.exp()
+
+    def _violation(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).masked_fill((x <= 0).any(), torch.inf)
+
+    def _dimension(self, x: Tensor) -> int:
+        return x.numel()
+
+    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+        return ()
+
+
+def made_positive(manifold: Manifold, x: Tensor) -> Tensor:
+    """The set is open, so it has no point nearest to zero; a start close to zero would be slow."""
+    largest = x.abs().amax(manifold._point_axes(x), keepdim=True)
+    if (largest == 0).any():
+        raise ValueError(
+            f"Cannot project onto {manifold}: all entries of a point are zero. "
+            "Start from positive values, such as torch.ones."
+        )
+    return torch.where(x > 0, x, epsilon(x) ** 0.25 * largest)

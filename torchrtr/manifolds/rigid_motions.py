@@ -1,0 +1,105 @@
+"""Rigid motions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .base import Manifold
+from .retraction import Retraction
+from .rotations import SpecialOrthogonal
+from .tangent_space import LinearMap
+
+_ROTATIONS = SpecialOrthogonal()
+
+
+@dataclass(frozen=True)
+class SpecialEuclidean(Manifold):
+    """Homogeneous matrices [[R, t], [0, 1]] of a rotation R and a translation t.
+
+    The metric is the Euclidean one, so geodesics turn and move independently; `exp` is not the
+    group's exponential. Its retractions are those of `SpecialOrthogonal`.
+
+    >>> shift = torch.tensor([[1.0, 0.0, 3.0], [0.0, 1.0, 4.0], [0.0, 0.0, 1.0]])
+    >>> SpecialEuclidean().dist(torch.eye(3), shift)
+    tensor(5.)
+    """
+
+    _point_ndim = 2
+    _real_only = True
+
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return _join(_ROTATIONS.project_tangent(_turn(x), _turn(u)), _shift(u), 0)
+
+    def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        return _along(_ROTATIONS.retract, x, u)
+
+    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return _join(_ROTATIONS.transport(_turn(x), _turn(y), _turn(u)), _shift(u), 0)
+
+    def exp(self, x: Tensor, u: Tensor) -> Tensor:
+        return _along(_ROTATIONS.exp, x, u)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return _join(_ROTATIONS.log(_turn(x), _turn(y)), _shift(y - x), 0)
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        return _ROTATIONS.squared_dist(_turn(x), _turn(y)) + self._sum(_shift(y - x).square())
+
+    def _qr(self, x: Tensor, u: Tensor) -> Tensor:
+        return _along(_ROTATIONS._qr, x, u)
+
+    def _cayley(self, x: Tensor, u: Tensor) -> Tensor:
+        return _along(_ROTATIONS._cayley, x, u)
+
+    def _retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self._qr, order=1, name="qr"),
+            Retraction(self._cayley, order=2, name="cayley"),
+            Retraction(self.exp, order=2, name="exp"),
+        ]
+
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+        curvature = _ROTATIONS._curvature(_turn(x), _turn(euclidean_gradient))
+        return lambda u: torch.nn.functional.pad(curvature(_turn(u)), (0, 1, 0, 1))
+
+    def _project(self, x: Tensor) -> Tensor:
+        return _join(_ROTATIONS._project(_turn(x)), _shift(x), 1)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return _join(_ROTATIONS._from_noise(_turn(noise)), _shift(noise), 1)
+
+    def _violation(self, x: Tensor) -> Tensor:
+        last_row_error = (x - _join(_turn(x), _shift(x), 1)).abs().max()
+        return _ROTATIONS._violation(_turn(x)).maximum(last_row_error)
+
+    def _dimension(self, x: Tensor) -> int:
+        return math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2
+
+    def _check(self, x: Tensor) -> None:
+        super()._check(x)
+        self._check_square(x)
+        if x.shape[-1] < 2:
+            raise ValueError(f"{self} needs (n + 1) × (n + 1) matrices for motions of n ≥ 1 axes.")
+
+
+def _turn(matrix: Tensor) -> Tensor:
+    return matrix[..., :-1, :-1]
+
+
+def _shift(matrix: Tensor) -> Tensor:
+    return matrix[..., :-1, -1:]
+
+
+def _join(turn: Tensor, shift: Tensor, corner: float) -> Tensor:
+    top = torch.cat([turn, shift.expand(*turn.shape[:-1], 1)], dim=-1)
+    bottom = torch.zeros_like(top[..., :1, :])
+    bottom[..., -1] = corner
+    return torch.cat([top, bottom], dim=-2)
+
+
+def _along(curve: Callable[[Tensor, Tensor], Tensor], x: Tensor, u: Tensor) -> Tensor:
+    return _join(curve(_turn(x), _turn(u)), _shift(x + u), 1)
