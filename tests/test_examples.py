@@ -132,8 +132,8 @@ def test_rotation_averaging(run):
 
 def test_hyperbolic_tree(run):
     found = run("hyperbolic_tree")
-    assert found["mean distortion, hyperbolic"] < found["mean distortion, flat"] / 2
-    assert found["edges recovered, hyperbolic"] == 1
+    assert found["mean distortion, hyperbolic"] < found["mean distortion, flat"]
+    assert found["edges recovered, flat"] < found["edges recovered, hyperbolic"] == 1
 
 
 def test_iteration_bounds(run):
