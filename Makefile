@@ -4,7 +4,7 @@ BIN := .venv/bin
 # A folder of public test problems (see docs/development.md). Their tests are skipped without it.
 DATA ?=
 
-.PHONY: demo test format clean
+.PHONY: demo test bench format clean
 
 demo: .venv/.examples
 	rm -rf runs/demo
@@ -16,6 +16,10 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2 --dist loadfile
+
+# ONLY picks parts, such as ONLY="closures steps". Without DATA the graphs are left out.
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
 
 format: .venv/.test
 	$(BIN)/ruff format .

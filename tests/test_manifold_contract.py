@@ -151,7 +151,7 @@ def test_gradient_represents_the_derivative_in_the_metric(case):
     point, _ = derivatives(case, x)
     (from_solver,) = point.tangent.vectors(point.gradient)
     assert_close(manifold.inner(x, from_solver, u).sum(), expected, rtol=1e-6, atol=1e-8)
-    assert_close(manifold._gradient(x, point.euclidean_gradient[0]), from_solver)
+    assert_close(manifold._tangent_space(x).gradient(point.euclidean_gradient[0]), from_solver)
 
 
 @every_case

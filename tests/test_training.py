@@ -10,6 +10,7 @@ from torch.optim import lr_scheduler
 from torch.testing import assert_close
 
 import torchrtr as rt
+from torchrtr.optim import blocks
 
 from cases import every_case
 from optimizers import closure_optimizers, every_optimizer, gradient_optimizers
@@ -323,3 +324,20 @@ def test_hessian_products_can_come_from_a_smaller_batch():
         optimizer.step(lambda: loss(2000), hessian_closure=lambda: loss(200))
     assert_close(x.data, torch.linalg.lstsq(data, targets).solution)
     assert products[2000] <= 2 * 30 < products[200]
+
+
+@gradient_optimizers
+@pytest.mark.parametrize(
+    "manifold", [rt.Sphere(), rt.Oblique(), rt.Stiefel(), rt.PoincareBall(), rt.Simplex()], ids=str
+)
+def test_stacking_and_cutting_do_not_change_the_iterates(make, manifold, monkeypatch):
+    starts, ends = manifold.random(4, 9, 3, dtype=F64), []
+    for entries in (8, 54, 2**19):  # Cut into rows; whole; stacked.
+        monkeypatch.setattr(blocks, "_CPU_BLOCK_ENTRIES", entries)
+        points = [rt.ManifoldParameter(start, manifold) for start in starts]
+        optimizer = make(points, weight_decay=0.1)
+        for step in range(4):  # One parameter joins late, so its state differs from the others'.
+            optimizer.step(lambda ps=points[step < 2 :]: sum((9 * p).sin().sum() for p in ps))
+        ends.append(([p.data for p in points], optimizer.state_dict()["state"]))
+    assert_close(ends[0], ends[1])
+    assert_close(ends[2], ends[1])

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Geometry:
     """How a stored tensor is seen as a point, and how that point moves.
 
@@ -43,6 +43,16 @@ class Geometry:
         """Whether the manifold and the retraction are ours, so that more is known of them."""
         ours = type(self.manifold).__module__.startswith(manifolds.__name__)
         return ours and self.retraction in self.manifold._retractions()
+
+    @cached_property
+    def stack_key(self) -> str | None:
+        """Equal for geometries whose points can be stacked as copies; None if they cannot."""
+        manifold = self.manifold
+        if not (self.is_built_in and is_dataclass(manifold) and manifold._point_ndim):
+            return None
+        if self.row_axis is not None or getattr(manifold, "dim", -1) >= 0:
+            return None
+        return f"{manifold} {self.retraction.name}"
 
     def as_point(self, stored: Tensor) -> Tensor:
         """A tensor of the parameter's shape, in the manifold's shape and the working dtype."""
@@ -154,7 +164,7 @@ class ManifoldParameter(nn.Parameter):
 
 
 def geometry_of(parameter: Tensor) -> Geometry:
-    return parameter._geometry if isinstance(parameter, ManifoldParameter) else FLAT
+    return parameter.__dict__.get("_geometry", FLAT)
 
 
 def restore_feasibility(parameters: list[Tensor]) -> None:

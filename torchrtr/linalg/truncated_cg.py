@@ -24,7 +24,7 @@ class ModelStep:
 
 @dataclass(frozen=True)
 class _Segment:
-    """The points start + t · direction for 0 ≤ t ≤ end, and the model along them."""
+    """The points start − t · direction for 0 ≤ t ≤ end, and the model along them."""
 
     start: Tensor
     direction: Tensor
@@ -68,9 +68,9 @@ class ModelPath:
     @staticmethod
     def ray(direction: Tensor, slope: float, curvature: float) -> "ModelPath":
         """The half-line along a unit vector, or its opposite, whichever does not climb."""
-        downhill = -direction if slope > 0 else direction
+        uphill = direction if slope > 0 else -direction
         origin = torch.zeros_like(direction)
-        return ModelPath([_Segment(origin, downhill, 0, 0, 1, 0, -abs(slope), curvature, math.inf)])
+        return ModelPath([_Segment(origin, uphill, 0, 0, 1, 0, -abs(slope), curvature, math.inf)])
 
     def step(self, radius: float) -> ModelStep:
         radius /= self.unit
@@ -79,7 +79,7 @@ class ModelPath:
                 break
         t = segment.crossing(radius) if on_boundary else segment.end
         return ModelStep(
-            vector=torch.add(self.unit * segment.start, segment.direction, alpha=self.unit * t),
+            vector=torch.add(self.unit * segment.start, segment.direction, alpha=-self.unit * t),
             length=self.unit * (radius if on_boundary else math.sqrt(segment.squared_length(t))),
             decrease=self.unit * self.unit * segment.decrease(t),
             on_boundary=on_boundary,
@@ -109,17 +109,19 @@ def truncated_cg(
     residual, radius = gradient / grad_norm, radius / grad_norm
     step = torch.zeros_like(residual)
     guess, alignment = _precondition(preconditioner, residual, 1.0)
-    direction = -guess
+    # The direction is held with its sign reversed, which makes its update one operation.
+    direction = guess
+    direction_squared = direction.dot(direction).item() if preconditioner else 1.0
     segments: list[_Segment] = []
     step_squared = decrease = next_radius = 0.0
 
     for products in range(1, max_products + 1):
         image = hessian(direction)
         bend = direction.dot(image)
-        residual = project(torch.addcdiv(residual, image, bend, value=alignment))
+        residual = project(torch.addcdiv(residual, image, bend, value=-alignment))
         # All of this iteration's scalars leave the device in one transfer.
-        curvature, cross, direction_squared, residual_squared = torch.stack(
-            [bend, step.dot(direction), direction.dot(direction), residual.dot(residual)]
+        curvature, cross, residual_squared = torch.stack(
+            [bend, step.dot(direction), residual.dot(residual)]
         ).tolist()
         if not math.isfinite(curvature):
             raise NonFiniteProductError
@@ -129,7 +131,7 @@ def truncated_cg(
             step,
             direction,
             step_squared,
-            cross,
+            -cross,
             direction_squared,
             decrease,
             -alignment,
@@ -144,10 +146,15 @@ def truncated_cg(
             segments.append(segment)
             next_radius = _next_radius(math.sqrt(step_squared), radius)
 
-        step, decrease = torch.add(step, direction, alpha=end), segment.decrease(end)
+        step, decrease = torch.add(step, direction, alpha=-end), segment.decrease(end)
         previous_alignment = alignment
         guess, alignment = _precondition(preconditioner, residual, residual_squared)
-        direction = (direction * (alignment / previous_alignment)).sub_(guess)
+        beta = alignment / previous_alignment
+        direction = torch.add(guess, direction, alpha=beta)
+        if preconditioner:
+            direction_squared = direction.dot(direction).item()
+        else:  # The residual is orthogonal to the last direction.
+            direction_squared = residual_squared + beta * beta * direction_squared
 
     return ModelPath([*segments, segment], products, grad_norm)
 

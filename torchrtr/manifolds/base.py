@@ -13,7 +13,7 @@ from .._random import private_generator
 from .from_projector import projector_derivative, projector_rank
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
-from .tangent_space import LinearMap, TangentSpace
+from .tangent_space import Curvature, TangentSpace
 
 RetractionChoice = str | Retraction | Callable[[Tensor, Tensor], Tensor] | None
 
@@ -89,7 +89,7 @@ class Manifold(ABC):
         dtype = dtype or torch.get_default_dtype()
         noise = torch.randn(size, dtype=working_dtype(dtype), device=device, generator=generator)
         self._check(noise)
-        return self._from_noise(noise).to(dtype)
+        return self._from_noise(noise).to(dtype).contiguous()
 
     @abstractmethod
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -170,8 +170,8 @@ class Manifold(ABC):
         )
         return [*own, Retraction(self._project_sum, order=2, name="projection")]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap | None:
-        """The map W for which Hess f[u] = Proj(∇²f[u] + W(u)), or None if it is zero.
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature | None:
+        """Adds the W(u) for which Hess f[u] = Proj(∇²f[u] + W(u)); None if that is zero.
 
         ⟨u, W(u)⟩ = ⟨∇f, γ''(0)⟩ for the geodesic γ with velocity u. Work that does not depend on
         u is done here, once. A manifold with its own `TangentSpace` defines it there.
@@ -180,11 +180,6 @@ class Manifold(ABC):
 
     def _tangent_space(self, x: Tensor) -> TangentSpace:
         return TangentSpace(self, x)
-
-    def _gradient(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
-        """The Riemannian gradient, as a tangent vector."""
-        space = self._tangent_space(x)
-        return space.vector(space.project(space.pull_back(euclidean_gradient)))
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         """A random point, made from standard normal entries."""
@@ -197,12 +192,6 @@ class Manifold(ABC):
     def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
         """The axes of the smallest part that can move alone, such as a row of `Oblique`."""
         return self._point_axes(x)
-
-    def _squared_lengths(self, x: Tensor, u: Tensor) -> Tensor:
-        """‖u‖² for each such part, in a shape that broadcasts against `u`."""
-        coordinates, axes = self._tangent_space(x).coordinates(u), self._factor_axes(x)
-        squares = real_product(coordinates, coordinates)
-        return squares.sum(axes, keepdim=True) if axes else squares
 
     def _sum(self, entries: Tensor) -> Tensor:
         """Add up the entries of each copy."""
@@ -251,7 +240,7 @@ def real_entries(x: Tensor) -> int:
 
 def flatten(x: Tensor) -> Tensor:
     """Those numbers as a vector."""
-    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).reshape(-1)
+    return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).flatten()
 
 
 def _same(first: Any, second: Any) -> bool:

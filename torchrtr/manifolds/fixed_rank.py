@@ -18,7 +18,7 @@ from .base import Manifold, real_entries
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
 from .spectral import matrix_function, trace_function
-from .tangent_space import LinearMap, TangentSpace
+from .tangent_space import Curvature, TangentSpace
 
 Factors = tuple[Tensor, Tensor, Tensor]
 """U, the singular values and Vᴴ."""
@@ -33,10 +33,12 @@ class _LowRank(TangentSpace):
         in_columns = self.left @ (self.left.mH @ coordinates)
         return in_columns + (coordinates - in_columns) @ self.right.mH @ self.right
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
         normal = euclidean_gradient - self.project(euclidean_gradient)
         left, right = self.left / self.values[..., None, :], self.right
-        return lambda u: normal @ (u.mH @ left) @ right + left @ (right @ u.mH @ normal)
+        return lambda u, base: (
+            base + normal @ (u.mH @ left) @ right + left @ (right @ u.mH @ normal)
+        )
 
 
 @dataclass(frozen=True)

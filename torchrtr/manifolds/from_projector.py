@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .tangent_space import LinearMap
+from .tangent_space import Curvature
 
 if TYPE_CHECKING:
     from .base import Manifold
 
 
-def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> LinearMap | None:
-    """u ↦ the derivative of project_tangent(x, gradient) as x moves along u (paper, appendix A)."""
+def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> Curvature | None:
+    """The curvature term, from differentiating project_tangent(x, gradient) (paper, appendix A)."""
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         projected = manifold.project_tangent(x, gradient)
@@ -23,7 +23,7 @@ def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> L
         (adjoint,) = torch.autograd.grad(projected, x, probe, create_graph=True, allow_unused=True)
     if adjoint is None or not adjoint.requires_grad:
         return None
-    return lambda u: torch.autograd.grad(adjoint, probe, u, retain_graph=True)[0]
+    return lambda u, base: base + torch.autograd.grad(adjoint, probe, u, retain_graph=True)[0]
 
 
 def projector_rank(manifold: "Manifold", x: Tensor) -> int:

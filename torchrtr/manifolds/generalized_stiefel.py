@@ -11,7 +11,7 @@ from .base import Manifold
 from .matrices import hermitian_part
 from .retraction import Retraction
 from .stiefel import Stiefel
-from .tangent_space import LinearMap, TangentSpace
+from .tangent_space import Curvature, TangentSpace
 
 _STIEFEL = Stiefel()
 
@@ -36,7 +36,7 @@ class _Orthonormalized(TangentSpace):
     def project(self, coordinates: Tensor) -> Tensor:
         return _STIEFEL.project_tangent(self.frame, coordinates)
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
         return _STIEFEL._curvature(self.frame, self.pull_back(euclidean_gradient))
 
 

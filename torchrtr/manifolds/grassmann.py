@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import real_entries
-from .matrices import identity_like
+from .matrices import add_product, identity_like
 from .orthonormal import Orthonormal, on_columns, tall
 from .retraction import Retraction
 from .smooth import arcsin_squared, double_angle_over_sine
@@ -27,7 +27,7 @@ class Grassmann(Orthonormal):
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x @ (x.mH @ u)
+        return add_product(u, x, x.mH @ u, -1)
 
     @on_columns
     def log(self, x: Tensor, y: Tensor) -> Tensor:

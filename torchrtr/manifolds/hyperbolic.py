@@ -15,7 +15,7 @@ from .._precision import epsilon
 from .base import Manifold
 from .retraction import Retraction
 from .smooth import arcsinh_squared, double_angle_over_sinh
-from .tangent_space import LinearMap, Scaled, TangentSpace
+from .tangent_space import Curvature, Scaled, TangentSpace
 
 # At curvature −1, a step of this length brings a point some fifty times nearer to the rim.
 _LONGEST_STEP = 4.0
@@ -51,15 +51,24 @@ class _Conformal(Scaled):
 
     def __init__(self, manifold: "PoincareBall", x: Tensor) -> None:
         super().__init__(manifold, x, manifold._room(x) / 2)
-        self._c = manifold.c
+        self._ball = manifold
 
     def project(self, coordinates: Tensor) -> Tensor:
         return coordinates
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
-        x, gradient = self.x, self._c * self.scale * euclidean_gradient
+    def gradient(self, euclidean_gradient: Tensor) -> Tensor:
+        return self.scale.square() * euclidean_gradient
+
+    def squared_lengths(self, vector: Tensor) -> Tensor:
+        return _dot(vector, vector) / self.scale.square()
+
+    def transport(self, y: Tensor, vector: Tensor) -> Tensor:
+        return vector * (self._ball._room(y) / (2 * self.scale))
+
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
+        x, gradient = self.x, self._ball.c * self.scale * euclidean_gradient
         radial = _dot(x, gradient)
-        return lambda v: radial * v - _dot(x, v) * gradient - _dot(gradient, v) * x
+        return lambda v, base: base + radial * v - _dot(x, v) * gradient - _dot(gradient, v) * x
 
 
 @dataclass(frozen=True)
@@ -90,9 +99,6 @@ class PoincareBall(_Hyperbolic):
         chord = y - x
         direction = self._room(x) * chord - self.c * _dot(chord, chord) * x
         return double_angle_over_sinh(self._separation(x, y)) / self._room(y) * direction
-
-    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        return u * (self._room(y) / self._room(x))
 
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         return self.c * _dot(x - y, x - y) / (self._room(x) * self._room(y))
@@ -143,9 +149,9 @@ class _Boosted(TangentSpace):
     def project(self, coordinates: Tensor) -> Tensor:
         return _timeless(coordinates[..., 1:])
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
         weights = self._c * _dot(euclidean_gradient, self.x)
-        return lambda coordinates: weights * coordinates
+        return lambda coordinates, base: torch.addcmul(base, weights, coordinates)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .._precision import epsilon
 from .._random import private_generator
 from .base import Manifold, flatten, real_entries
 from .retraction import Retraction, RetractionError
-from .tangent_space import LinearMap, TangentSpace
+from .tangent_space import Curvature, TangentSpace
 
 _MAX_NEWTON = 60
 
@@ -96,7 +96,7 @@ class _Kernel(TangentSpace):
         flat = flatten(coordinates)
         return self.equations.unflatten(flat - self._normals @ (flat @ self._normals))
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap | None:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature | None:
         """Minus the Hessian of λ · h, for the multipliers λ that best explain the gradient."""
         normal_part = (flatten(euclidean_gradient) @ self._normals)[:, None]
         multipliers = torch.linalg.solve_triangular(self._triangle, normal_part, upper=True)[:, 0]
@@ -106,10 +106,13 @@ class _Kernel(TangentSpace):
             (slope,) = torch.autograd.grad(lagrangian, flat, create_graph=True)
         if not slope.requires_grad:
             return None
-        return lambda u: self.equations.unflatten(
-            torch.autograd.grad(slope, flat, flatten(u), retain_graph=True, materialize_grads=True)[
-                0
-            ]
+        return lambda u, base: (
+            base
+            + self.equations.unflatten(
+                torch.autograd.grad(
+                    slope, flat, flatten(u), retain_graph=True, materialize_grads=True
+                )[0]
+            )
         )
 
 

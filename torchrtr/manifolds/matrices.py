@@ -7,8 +7,10 @@ from torch import Tensor
 
 from .._precision import epsilon
 
-# The polar iteration converges below 1; near that it is no faster than an SVD.
+# The polar iteration converges for errors below 1. Larger ones are scaled down, up to where an SVD
+# is quicker.
 _ITERATE_BELOW = 0.8
+_RESCALE_BELOW = 50.0
 
 
 def hermitian_part(matrix: Tensor) -> Tensor:
@@ -19,6 +21,19 @@ def skew_part(matrix: Tensor) -> Tensor:
     return (matrix - matrix.mH) * 0.5
 
 
+def add_product(base: Tensor, left: Tensor, right: Tensor, alpha: float = 1) -> Tensor:
+    """base + alpha · left @ right, in one kernel where the shapes allow."""
+    if base.ndim == left.ndim == right.ndim == 2:
+        return torch.addmm(base, left, right, alpha=alpha)
+    if (
+        left.ndim == right.ndim == 3
+        and left.shape[0] == right.shape[0]
+        and base.shape[:-2] in ((), left.shape[:1])
+    ):
+        return torch.baddbmm(base, left, right, alpha=alpha)
+    return torch.add(base, left @ right, alpha=alpha)
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     """The identity with as many columns as `matrix`."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -26,7 +41,7 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 def gram_error(tall: Tensor) -> Tensor:
     """YᴴY − I."""
-    return tall.mH @ tall - identity_like(tall)
+    return add_product(-identity_like(tall), tall.mH, tall)
 
 
 def q_factor(tall: Tensor) -> Tensor:
@@ -39,7 +54,15 @@ def q_factor(tall: Tensor) -> Tensor:
 def polar_factor(tall: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN if Y is not finite."""
     error = gram_error(tall)
-    bound = torch.linalg.matrix_norm(error.detach()).max().item() if error.numel() else 0.0
+    bound = _norm_bound(error)
+    if _ITERATE_BELOW <= bound < _RESCALE_BELOW:
+        # After a tangent step YᴴY ⪰ I, so this centres its spectrum on 1. Whether that was so
+        # shows in the new error, which also has none of this pass's rounding.
+        scale, identity = 2 / (2 + bound), identity_like(error)
+        root = _inverse_root(torch.add((scale - 1) * identity, error, alpha=scale), 1 - scale)
+        nearer = tall @ (root * scale**0.5)
+        if (remaining := _norm_bound(left_over := gram_error(nearer))) < 1e-3:
+            tall, error, bound = nearer, left_over, remaining
     if bound < _ITERATE_BELOW:
         return tall @ _inverse_root(error, bound)
     if not math.isfinite(bound) and not tall.isfinite().all():
@@ -48,6 +71,13 @@ def polar_factor(tall: Tensor) -> Tensor:
     # An SVD's factors are some ten roundings from orthonormal; one more step removes those.
     nearly = left @ right
     return nearly - 0.5 * nearly @ gram_error(nearly)
+
+
+def _norm_bound(error: Tensor) -> float:
+    """At least the largest spectral norm among the matrices."""
+    if not error.numel():
+        return 0.0
+    return torch.linalg.vector_norm(error.detach(), dim=(-2, -1)).max().item()
 
 
 def _inverse_root(error: Tensor, bound: float) -> Tensor:
@@ -59,9 +89,12 @@ def _inverse_root(error: Tensor, bound: float) -> Tensor:
     identity = identity_like(error)
     root = None
     while True:
-        factor = identity + error @ (0.375 * error - 0.5 * identity)
+        if 0.375 * bound**2 <= epsilon(error) / 2:  # The quadratic term is below rounding.
+            factor = torch.add(identity, error, alpha=-0.5)
+        else:
+            factor = add_product(torch.add(identity, error, alpha=-0.5), error, error, 0.375)
         root = factor if root is None else root @ factor
         bound = bound**3 * (5 + 3 * bound) / 8
         if bound <= epsilon(error):
             return root
-        error = factor @ (identity + error) @ factor - identity
+        error = add_product(-identity, add_product(factor, factor, error), factor)

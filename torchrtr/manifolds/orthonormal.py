@@ -9,8 +9,16 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
-from .matrices import gram_error, hermitian_part, identity_like, polar_factor, q_factor, skew_part
-from .tangent_space import LinearMap
+from .matrices import (
+    add_product,
+    gram_error,
+    hermitian_part,
+    identity_like,
+    polar_factor,
+    q_factor,
+    skew_part,
+)
+from .tangent_space import Curvature
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
 
@@ -84,12 +92,12 @@ class Orthonormal(Manifold):
         # After an enormous step, rounding can make the system singular.
         return self._polar(torch.where(solved.isfinite(), solved - x, x + u))
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
         if is_wide(x):
             row_weights = -hermitian_part(euclidean_gradient @ x.mH)
-            return lambda u: row_weights @ u
+            return lambda u, base: add_product(base, row_weights, u)
         column_weights = -hermitian_part(x.mH @ euclidean_gradient)
-        return lambda u: u @ column_weights
+        return lambda u, base: add_product(base, u, column_weights)
 
     @on_columns
     def _project(self, x: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ from torch import Tensor
 from .._precision import epsilon
 from .base import Manifold
 from .retraction import Retraction
-from .tangent_space import LinearMap, Scaled
+from .tangent_space import Curvature, Scaled
 
 
 class _Relative(Scaled):
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
         weights = self.x * euclidean_gradient
-        return lambda coordinates: weights * coordinates
+        return lambda coordinates, base: torch.addcmul(base, weights, coordinates)
 
     def project(self, coordinates: Tensor) -> Tensor:
         return coordinates

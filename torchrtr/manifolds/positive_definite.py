@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
-from .matrices import hermitian_part, identity_like
+from .matrices import add_product, hermitian_part, identity_like
 from .retraction import Retraction
 from .spectral import matrix_function, trace_function
-from .tangent_space import LinearMap, TangentSpace
+from .tangent_space import Curvature, TangentSpace
 
 
 class _Whitened(TangentSpace):
@@ -33,9 +33,9 @@ class _Whitened(TangentSpace):
     def pull_back(self, derivative: Tensor) -> Tensor:
         return self.root.mH @ derivative @ self.root
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
         gradient = hermitian_part(self.pull_back(euclidean_gradient))
-        return lambda coordinates: coordinates @ gradient
+        return lambda coordinates, base: add_product(base, coordinates, gradient)
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,6 @@ class SymmetricPositiveDefinite(Manifold):
 
     def _tangent_space(self, x: Tensor) -> _Whitened:
         return _Whitened(self, x)
-
-    def _gradient(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
-        return hermitian_part(x @ euclidean_gradient @ x)
 
     def _project(self, x: Tensor) -> Tensor:
         x = hermitian_part(x)

@@ -15,7 +15,7 @@ from .base import Manifold
 from .positive import made_positive
 from .retraction import Retraction
 from .sphere import Sphere
-from .tangent_space import LinearMap, Scaled
+from .tangent_space import Curvature, Scaled
 
 _MAX_BALANCING = 100
 
@@ -33,9 +33,9 @@ class _Fisher(Scaled):
     def project(self, coordinates: Tensor) -> Tensor:
         return coordinates - self.scale * self.multipliers(self.scale * coordinates)
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap:
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature:
         weights = (euclidean_gradient - self.multipliers(self.x * euclidean_gradient)) / 2
-        return lambda coordinates: weights * coordinates
+        return lambda coordinates, base: torch.addcmul(base, weights, coordinates)
 
 
 class _DoubleFisher(_Fisher):

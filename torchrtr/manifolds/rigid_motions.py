@@ -10,7 +10,7 @@ from torch import Tensor
 from .base import Manifold
 from .retraction import Retraction
 from .rotations import SpecialOrthogonal
-from .tangent_space import LinearMap
+from .tangent_space import Curvature
 
 _ROTATIONS = SpecialOrthogonal()
 
@@ -62,9 +62,9 @@ class SpecialEuclidean(Manifold):
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
         curvature = _ROTATIONS._curvature(_turn(x), _turn(euclidean_gradient))
-        return lambda u: torch.nn.functional.pad(curvature(_turn(u)), (0, 1, 0, 1))
+        return lambda u, base: _join(curvature(_turn(u), _turn(base)), _shift(base), 0)
 
     def _project(self, x: Tensor) -> Tensor:
         return _join(_ROTATIONS._project(_turn(x)), _shift(x), 1)

@@ -21,6 +21,16 @@ def real_product(u: Tensor, v: Tensor) -> Tensor:
     return (u.conj() * v).real if u.is_complex() or v.is_complex() else u * v
 
 
+def squared_norms(vectors: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The sums of squared moduli over these axes, which are kept."""
+    if not axes:
+        return real_product(vectors, vectors)
+    # The fused kernel is the faster one only on long axes, and has no second derivative at zero.
+    if vectors.requires_grad or vectors.is_complex() or vectors.shape[axes[-1]] < 32:
+        return real_product(vectors, vectors).sum(axes, keepdim=True)
+    return torch.linalg.vector_norm(vectors, dim=axes, keepdim=True).square()
+
+
 def safe_sqrt(square: Tensor) -> Tensor:
     """The square root, with zero in place of its infinite slope at 0."""
     vanishes = square <= 0

@@ -16,8 +16,9 @@ from .smooth import (
     real_product,
     safe_sqrt,
     sinc_of_root,
+    squared_norms,
 )
-from .tangent_space import LinearMap
+from .tangent_space import Curvature
 
 
 class _UnitVectors(Manifold):
@@ -66,9 +67,9 @@ class _UnitVectors(Manifold):
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> LinearMap:
+    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
         weights = -self._dot(x, euclidean_gradient)
-        return lambda u: weights * u
+        return lambda u, base: torch.addcmul(base, weights, u)
 
     def _project(self, x: Tensor) -> Tensor:
         largest = self._largest(x)
@@ -92,10 +93,12 @@ class _UnitVectors(Manifold):
         return x.abs().amax(self.dim, keepdim=True)
 
     def _dot(self, u: Tensor, v: Tensor) -> Tensor:
+        if u.ndim == v.ndim == 1 and u.dtype == v.dtype and not u.is_complex():
+            return u.dot(v)
         return real_product(u, v).sum(self.dim, keepdim=True)
 
     def _normalize(self, x: Tensor) -> Tensor:
-        return x / self._dot(x, x).sqrt()
+        return x / squared_norms(x, self._factor_axes(x)).sqrt()
 
 
 @dataclass(frozen=True)

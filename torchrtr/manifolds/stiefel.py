@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .base import real_entries
-from .matrices import hermitian_part
+from .matrices import add_product
 from .orthonormal import Orthonormal, on_columns
 from .retraction import Retraction
 
@@ -24,7 +24,8 @@ class Stiefel(Orthonormal):
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u - x @ hermitian_part(x.mH @ u)
+        overlap = x.mH @ u
+        return add_product(u, x, overlap + overlap.mH, -0.5)
 
     def _retractions(self) -> list[Retraction]:
         return [

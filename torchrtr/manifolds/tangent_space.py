@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from .smooth import squared_norms
+
 if TYPE_CHECKING:
     from .base import Manifold
 
-LinearMap = Callable[[Tensor], Tensor]
+Curvature = Callable[[Tensor, Tensor], Tensor]
+"""(u, base) ↦ base + W(u), for the Hessian's curvature term W. The sum is often one kernel."""
 
 
 class TangentSpace:
@@ -40,7 +43,19 @@ class TangentSpace:
         """The nearest coordinates that belong to a tangent vector."""
         return self.manifold.project_tangent(self.x, coordinates)
 
-    def curvature(self, euclidean_gradient: Tensor) -> LinearMap | None:
+    def gradient(self, euclidean_gradient: Tensor) -> Tensor:
+        """The Riemannian gradient, as a tangent vector."""
+        return self.vector(self.project(self.pull_back(euclidean_gradient)))
+
+    def squared_lengths(self, vector: Tensor) -> Tensor:
+        """‖vector‖² for each part that can move alone, in a shape that broadcasts against it."""
+        return squared_norms(self.coordinates(vector), self.manifold._factor_axes(self.x))
+
+    def transport(self, y: Tensor, vector: Tensor) -> Tensor:
+        """Carry a vector to the point y."""
+        return self.manifold.transport(self.x, y, vector)
+
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature | None:
         """The Riemannian Hessian's curvature term in coordinates, before projection."""
         return self.manifold._curvature(self.x, euclidean_gradient)
 

@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 Closure = Callable[[], Any]
 Gradients = Sequence[Tensor | None]
+
+_ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
 
 
 @dataclass
@@ -34,13 +37,9 @@ def check_closure(closure: Any, caller: str) -> None:
 def evaluate(closure: Closure, parameters: Sequence[Tensor], *, twice: bool) -> Evaluation:
     """Call the closure. With `twice`, in such a way that its gradient can be differentiated."""
     backward = _BackwardCatcher(parameters, twice)
-    with ExitStack() as stack:
-        # Compiled graphs and fused attention kernels have no second derivative.
-        stack.enter_context(torch.compiler.set_stance("force_eager"))
-        if twice:
-            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        with backward:
-            returned = closure()
+    # A compiled graph has no second derivative.
+    with torch.compiler.set_stance("force_eager"), backward:
+        returned = closure()
     if backward.loss is not None:
         _warn_of_edited_gradients(parameters)
         return Evaluation(backward.loss, backward.gradients)
@@ -111,6 +110,9 @@ class _BackwardCatcher(TorchFunctionMode):
             self._backward(args, kwargs.get("gradient"))
         elif function is torch.autograd.backward:
             self._backward(args[0], kwargs.get("grad_tensors"))
+        elif self._twice and function in _ATTENTION:
+            with sdpa_kernel(SDPBackend.MATH):  # The fused kernels have no second derivative.
+                return function(*args, **kwargs)
         else:
             return function(*args, **kwargs)
         return None

@@ -134,20 +134,26 @@ class Hessian:
             product = [torch.full_like(x, math.nan) for x in vectors]  # Tells the other ranks.
         product, _ = objective.ranks.mean(point.space, product, [])
         # What spoils one product spoils them all, so only the first is looked at.
-        if self._first_product and not point.space.flatten(product).sum().isfinite():
+        if self._first_product and not math.isfinite(point.space.flatten(product).sum().item()):
             objective.fall_back(failure)
             return None
         self._first_product = False
         return product
 
+    @cached_property
+    def _curved(self) -> tuple[list[int], list[Tensor]]:
+        """The gradients that have a graph, and their places. That of a linear cost has none."""
+        numbered = enumerate(self._point.own_gradients)
+        curved = {place: g for place, g in numbered if g is not None and g.requires_grad}
+        return list(curved), list(curved.values())
+
     def _autograd(self, vectors: Values) -> Values:
         point = self._point
-        pairs = zip(point.own_gradients, point.space.as_stored(vectors), strict=True)
-        # The gradient of a linear cost is a constant, and has no graph.
-        curved = [(g, vector) for g, vector in pairs if g is not None and g.requires_grad]
-        if not curved:
+        places, gradients = self._curved
+        if not places:
             return [torch.zeros_like(vector) for vector in vectors]
-        gradients, directions = zip(*curved, strict=True)
+        stored = point.space.as_stored(vectors)
+        directions = [stored[place] for place in places]
         return point.densify(
             torch.autograd.grad(
                 gradients, point.space.parameters, directions, retain_graph=True, allow_unused=True

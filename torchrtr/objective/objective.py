@@ -72,6 +72,8 @@ class Objective:
         """`observing` is for a look from outside, which must leave no trace on the training."""
         self.parameters = parameters
         self.space = Space(parameters)
+        self._shapes = [parameter.shape for parameter in parameters]
+        self._moves = [bool(p.requires_grad and p.numel()) for p in parameters]
         self.closure, self.derivatives = closure, derivatives
         self.hessian_source = derivatives.hessian_source
         self.ranks = ranks or Ranks()
@@ -102,26 +104,25 @@ class Objective:
 
         Frozen parameters keep their place in the lists, with zero for their direction.
         """
-        trainable = {id(parameter): index for index, parameter in enumerate(self.space.parameters)}
-        places = [trainable.get(id(parameter)) for parameter in self.parameters]
-        lists = []
-        for position, values in enumerate(arguments):
-            stored = self.space.as_stored(values)
-            fill = torch.zeros_like if position else Tensor.detach
-            pairs = zip(self.parameters, places, strict=True)
-            lists.append([fill(p) if place is None else stored[place] for p, place in pairs])
-        returned = function(*(tensors[0] if len(tensors) == 1 else tensors for tensors in lists))
-
-        results = list(returned) if isinstance(returned, list | tuple) else [returned]
-        shapes = [tuple(r.shape) if isinstance(r, Tensor) else type(r).__name__ for r in results]
-        wanted = [tuple(parameter.shape) for parameter in self.parameters]
-        if shapes != wanted:
+        lists = [self._with_frozen(values, is_point=not k) for k, values in enumerate(arguments)]
+        returned = function(*[tensors[0] if len(tensors) == 1 else tensors for tensors in lists])
+        results = returned if isinstance(returned, list | tuple) else [returned]
+        shapes = [r.shape if isinstance(r, Tensor) else [type(r).__name__] for r in results]
+        if shapes != self._shapes:
             raise ValueError(
-                f"{name} must return a tensor for each parameter, of shapes {wanted}, "
-                f"but returned {shapes}."
+                f"{name} must return a tensor for each parameter, of shapes "
+                f"{list(map(tuple, self._shapes))}, but returned {list(map(tuple, shapes))}."
             )
-        kept = zip(results, self.parameters, places, strict=True)
-        return self.space.as_points([r.detach().to(p) for r, p, place in kept if place is not None])
+        kept = zip(results, self.parameters, self._moves, strict=True)
+        return self.space.as_points([r.detach().to(p) for r, p, moves in kept if moves])
+
+    def _with_frozen(self, values: Values, *, is_point: bool) -> list[Tensor]:
+        stored = self.space.as_stored(values)
+        if len(stored) == len(self.parameters):
+            return stored
+        moving, fill = iter(stored), Tensor.detach if is_point else torch.zeros_like
+        pairs = zip(self.parameters, self._moves, strict=True)
+        return [next(moving) if moves else fill(parameter) for parameter, moves in pairs]
 
     def fall_back(self, reason: str) -> None:
         """Use finite differences for Hessian products from now on."""

@@ -60,7 +60,7 @@ class Point:
             values = self.space.retract(self.values, self.tangent.vectors(step), self.used)
         except (RetractionError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return None
-        if not self.space.flatten(values).sum().isfinite():
+        if not math.isfinite(self.space.flatten(values).sum().item()):
             return None
         second_order = self.second_order if second_order is None else second_order
         trial = Point(self.objective, values, second_order=second_order)
@@ -103,14 +103,14 @@ class Point:
 
     def densify(self, derivatives: Gradients) -> Values:
         """Autograd's derivatives, which may be missing or sparse, as plain values."""
-        return self.space.as_points(
-            [
-                torch.zeros_like(parameter)
-                if derivative is None
-                else derivative.detach().to_dense()
-                for parameter, derivative in zip(self.space.parameters, derivatives, strict=True)
-            ]
-        )
+        values = []
+        for parameter, derivative in zip(self.space.parameters, derivatives, strict=True):
+            if derivative is None:
+                derivative = torch.zeros_like(parameter)
+            elif derivative.requires_grad or derivative.is_sparse:
+                derivative = derivative.detach().to_dense()
+            values.append(derivative)
+        return self.space.as_points(values)
 
     @cached_property
     def _pulled_back(self) -> Tensor:
@@ -127,21 +127,26 @@ class Point:
 
     @cached_property
     def _norms(self) -> list[float]:
-        euclidean = self._pulled_back
-        # Scaled by the largest entry, so that no square overflows or underflows.
-        largest = euclidean.abs().max() if len(euclidean) else euclidean.new_ones(())
-        largest = largest.clamp_min(torch.finfo(euclidean.dtype).tiny)
-        scaled = euclidean / largest
-        unit, *norms, size = torch.stack(
-            [
-                largest,
-                (self.gradient / largest).norm(),
-                scaled.norm(),
-                scaled.abs().dot(self._position),
-                self._position.norm(),
-            ]
-        ).tolist()
-        return [unit * norm for norm in norms] + [size]
+        norms = self._measure(self.gradient, self._pulled_back)
+        if not (norms[0] > 1e-15 and norms[1] < 1e15) and len(
+            self.gradient
+        ):  # The squares may be out of range.
+            unit = self._pulled_back.abs().max().item()
+            if 0 < unit < math.inf:
+                *scaled, size = self._measure(self.gradient / unit, self._pulled_back / unit)
+                norms = [unit * norm for norm in scaled] + [size]
+        return norms
+
+    def _measure(self, gradient: Tensor, euclidean: Tensor) -> list[float]:
+        position = self._position
+        products = (
+            gradient.dot(gradient),
+            euclidean.dot(euclidean),
+            euclidean.abs().dot(position),
+            position.dot(position),
+        )
+        own, full, weighted, size = torch.stack(products).tolist()
+        return [math.sqrt(own), math.sqrt(full), weighted, math.sqrt(size)]
 
     @property
     def grad_norm(self) -> float:

@@ -30,8 +30,8 @@ class Replay:
             for kind in {device.type for device in devices}
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         }
-        self._random_state = None if first_call_counts else self._get_random_state()
-        self._statistics: _StatisticsKeeper | None = None
+        self._has_effects = None if first_call_counts else True
+        self._random_state = [] if first_call_counts else self._get_random_state()
 
     @contextmanager
     def outside_closure(self) -> Iterator[None]:
@@ -43,21 +43,29 @@ class Replay:
 
     @contextmanager
     def call(self) -> Iterator[None]:
+        # Cached casts are of weights that have moved since.
+        torch.clear_autocast_cache()
         with ExitStack() as stack:
             for kind, dtype in self._autocast.items():
                 stack.enter_context(torch.autocast(kind, dtype))
-            # Cached casts are of weights that have moved since.
-            torch.clear_autocast_cache()
-            if self._random_state is None:
-                self._random_state = self._get_random_state()
-                self._statistics = stack.enter_context(_StatisticsKeeper())
-            else:
+            if self._has_effects is None:
+                self._watch_first_call(stack)
+            elif self._has_effects:
                 stack.callback(self._set_random_state, self._get_random_state())
                 self._set_random_state(self._random_state)
-                if self._statistics is None or self._statistics.saved:
-                    self._statistics = stack.enter_context(_StatisticsKeeper())
-                    stack.callback(self._statistics.restore)
+                stack.callback(stack.enter_context(_StatisticsKeeper()).restore)
             yield
+
+    def _watch_first_call(self, stack: ExitStack) -> None:
+        """Most closures draw no random numbers and keep no statistics, and need no replay."""
+        self._random_state = self._get_random_state()
+        statistics = stack.enter_context(_StatisticsKeeper())
+
+        def note_effects() -> None:
+            unchanged = map(torch.equal, self._random_state, self._get_random_state())
+            self._has_effects = bool(statistics.saved) or not all(unchanged)
+
+        stack.callback(note_effects)
 
     def _get_random_state(self) -> list[Tensor]:
         others = [torch.get_device_module(d).get_rng_state(d) for d in self._accelerators]

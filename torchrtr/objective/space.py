@@ -25,6 +25,11 @@ class Space:
             self.dtype = torch.promote_types(self.dtype, working_dtype(parameter.dtype).to_real())
         self.epsilon = max((epsilon(p) for p in self.parameters), default=0.0)
         self._sizes = [real_entries(parameter) for parameter in self.parameters]
+        # In the usual case, parameters, points and flat vectors need no conversions.
+        self._is_uniform = all(
+            (p.dtype, p.device, g.row_axis) == (self.dtype, self.device, None)
+            for p, g in zip(self.parameters, self.geometries, strict=True)
+        )
         self._loaded: Values | None = None
         self._written = False
         self.dimension: int | None = None
@@ -57,10 +62,14 @@ class Space:
         if self._written:
             torch.autograd.graph.increment_version(self.parameters)
 
-    def as_points(self, stored: Sequence[Tensor]) -> Values:
+    def as_points(self, stored: list[Tensor]) -> Values:
+        if self._is_uniform:
+            return stored
         return [g.as_point(tensor) for g, tensor in zip(self.geometries, stored, strict=True)]
 
     def as_stored(self, values: Values) -> list[Tensor]:
+        if self._is_uniform:
+            return values
         triples = zip(self.geometries, values, self.parameters, strict=True)
         return [geometry.as_stored(value, parameter) for geometry, value, parameter in triples]
 
@@ -75,16 +84,23 @@ class Space:
         return moved
 
     def flatten(self, tensors: Values) -> Tensor:
-        pieces = [flatten(t) for t in tensors]
-        if len(pieces) == 1:
-            return pieces[0]
+        if len(tensors) == 1:
+            return flatten(tensors[0])
+        pieces = [flatten(tensor) for tensor in tensors]
         if not pieces:
             return torch.zeros(0, dtype=self.dtype, device=self.device)
-        return torch.cat([piece.to(self.device) for piece in pieces])
+        return torch.cat(
+            pieces if self._is_uniform else [piece.to(self.device) for piece in pieces]
+        )
 
     def split(self, flat: Tensor, like: Values) -> Values:
         """The inverse of `flatten`."""
-        pieces = [flat] if len(like) == 1 else flat.split(self._sizes) if like else []
+        pieces = [flat] if len(like) == 1 else flat.split_with_sizes(self._sizes)
+        if self._is_uniform:
+            return [
+                piece if x.ndim == 1 else piece.view(x.shape)
+                for piece, x in zip(pieces, like, strict=True)
+            ]
         return [
             (torch.complex(piece[::2], piece[1::2]) if x.is_complex() else piece).view_as(x).to(x)
             for piece, x in zip(pieces, like, strict=True)
@@ -138,7 +154,7 @@ class Tangent:
             images = []
             for factor, curvature, u, product in parts:
                 image = factor.pull_back(product)
-                images.append(image + curvature(u) if curvature else image)
+                images.append(curvature(u, image) if curvature else image)
             return space.flatten(images)
 
         return convert

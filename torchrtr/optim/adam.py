@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._options import check_number
 from .base import Group
-from .blocks import Block, blocks_of, is_plain
+from .blocks import Block
 from .gradient_optimizer import GradientOptimizer
 
 
@@ -67,37 +67,39 @@ class RiemannianAdam(GradientOptimizer):
         }
         super().__init__(params, options)
 
-    def _update(self, group: Group, parameters: list[Tensor]) -> None:
-        for parameter in parameters:
-            if "step" not in self.state[parameter]:
-                self.state[parameter]["step"] = torch.zeros((), dtype=torch.float32, device="cpu")
-        self._update_plain(group, [p for p in parameters if is_plain(p)])
-        others = [p for p in parameters if not is_plain(p)]
-        for parameter in others:
-            self.state[parameter]["step"] += 1
-        for block in blocks_of(others, self.state):
+    def _update(self, group: Group, plain: list[Tensor], blocks: list[Block]) -> None:
+        self._update_plain(group, plain)
+        # The runs of one parameter's rows share its state.
+        states = {id(state): state for block in blocks for state in block.states}.values()
+        if states:
+            torch._foreach_add_([_counter(state) for state in states], 1)
+        for block in blocks:
             self._update_block(block, group)
 
     def _update_block(self, block: Block, group: Group) -> None:
-        manifold, x, count = block.manifold, block.x, block.state["step"].item()
+        tangent, count = block.tangent, block.states[0]["step"].item()
         lr, (beta1, beta2) = float(group["lr"]), map(float, group["betas"])
         decay, decoupled = group["weight_decay"], group["decoupled_weight_decay"]
 
         gradient = self._gradient(block, group, 0 if decoupled else decay)
-        squares = manifold._squared_lengths(x, gradient)
-        mean = block.load("exp_avg", gradient).lerp(gradient, 1 - beta1)
-        mean_square = block.load("exp_avg_sq", squares).lerp(squares, 1 - beta2)
+        squares = tangent.squared_lengths(gradient)
+        mean = block.load("exp_avg", gradient).lerp_(gradient, 1 - beta1)
+        mean_square = block.load("exp_avg_sq", squares).lerp_(squares, 1 - beta2)
         block.store("exp_avg_sq", mean_square)
         if group["amsgrad"]:
             mean_square = block.load("max_exp_avg_sq", squares).maximum(mean_square)
             block.store("max_exp_avg_sq", mean_square)
 
         spread = mean_square.sqrt() / math.sqrt(1 - beta2**count) + group["eps"]
-        step = mean * (-lr / (1 - beta1**count) / spread)
+        factor: Tensor | float = -lr / (1 - beta1**count) / spread
+        direction = mean
         if decoupled and decay:
-            step.add_(manifold._gradient(x, x), alpha=-lr * decay)
-        moved = block.retract(step)
-        block.store("exp_avg", manifold.transport(x, moved, mean))
+            direction, factor = (
+                torch.add(factor * mean, tangent.gradient(block.x), alpha=-lr * decay),
+                1.0,
+            )
+        moved = block.retract(direction, factor)
+        block.store("exp_avg", tangent.transport(moved, mean))
         block.write(moved)
 
     def _update_plain(self, group: Group, parameters: list[Tensor]) -> None:
@@ -125,7 +127,7 @@ class RiemannianAdam(GradientOptimizer):
             moments("exp_avg"),
             moments("exp_avg_sq"),
             moments("max_exp_avg_sq") if group["amsgrad"] else [],
-            moments("step"),
+            [_counter(self.state[parameter]) for parameter in parameters],
             has_complex=any(parameter.is_complex() for parameter in parameters),
             beta1=group["betas"][0],
             beta2=group["betas"][1],
@@ -139,3 +141,10 @@ class RiemannianAdam(GradientOptimizer):
             raise ValueError(f"betas must be a pair such as (0.9, 0.999), not {group['betas']!r}.")
         for beta in group["betas"]:
             check_number("each of betas", beta, 0, 1, ends="[)")
+
+
+def _counter(state: Group) -> Tensor:
+    """A parameter's number of steps, held as torch holds it."""
+    if "step" not in state:
+        state["step"] = torch.zeros((), dtype=torch.float32, device="cpu")
+    return state["step"]

@@ -25,7 +25,7 @@ class ARC(SecondOrderOptimizer):
 
     Args:
         params: constrained and plain parameters, or groups of them.
-        sigma: the first σ. Default: such that the first step is about as long as `RTR`'s.
+        sigma: the first σ. Default: for a first step of about a quarter of the point's norm.
         max_inner: the most Hessian products in one subproblem.
         eps_g, eps_h, hessian, gradient, max_lanczos, seed: as in `RTR`.
         process_group, shard_weight: as in `RTR`.

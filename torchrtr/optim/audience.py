@@ -43,6 +43,8 @@ class Audience:
     def publish_point(self, record: Record, point: Point, *, final: bool = False) -> None:
         """Publish the record of a point whose cost and gradient are at hand."""
         objective = point.objective
+        if not self.listeners and objective.ranks.group is None:
+            return
         # The estimate is collective, so every rank must join in if one asks.
         if record.lambda_min is None and objective.ranks.any(self._wants_lambda_min(record, final)):
             with _unnoticed(objective, point):

@@ -1,37 +1,52 @@
-"""The pieces in which SGD and Adam update parameters, so that each rule is written once."""
+"""The pieces in which SGD and Adam update parameters, so that each rule is written once.
 
-from collections.abc import Iterator
+Small parameters of one shape are stacked, which saves calls. On the CPU a large one is cut into
+runs of rows, whose temporaries stay in the cache.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..manifolds.tangent_space import TangentSpace
 from ..parameter import FLAT, geometry_of
 
 State = dict[str, Any]
 
+_CPU_BLOCK_ENTRIES = 2**19
+_OTHER_BLOCK_ENTRIES = 2**26
+
 
 class Block:
-    """A parameter as a point `x`, with its Euclidean gradient and its optimizer state."""
+    """A parameter as a point `x`, with its Euclidean gradient and its optimizer state.
 
-    def __init__(self, parameter: Tensor, gradient: Tensor, state: State) -> None:
+    `load` gives a tensor that the caller may change in place, and must then `store`.
+    """
+
+    def __init__(self, parameter: Tensor, values: Tensor, gradient: Tensor, state: State) -> None:
         self.parameter, self.state = parameter, state
         self.geometry = geometry_of(parameter)
         self.manifold = self.geometry.manifold
-        self.x = self.geometry.as_point(parameter.detach())
+        self.x = self.geometry.as_point(values)
         self.euclidean_gradient = self.geometry.as_point(gradient)
+        self.states: Sequence[State] = [state]
+        self._stored = _stored_names(state)
+
+    @cached_property
+    def tangent(self) -> TangentSpace:
+        return self.manifold._tangent_space(self.x)
 
     def has(self, name: str) -> bool:
-        return self.state.get(name) is not None
+        """Whether the state held this tensor before the step."""
+        return name in self._stored
 
     def load(self, name: str, like: Tensor) -> Tensor:
         """This block's part of a state tensor; zeros at first."""
-        if not self.has(name):
-            return torch.zeros_like(like)
-        value = self.state[name]
-        if value.shape != like.shape:  # From torch's optimizer, which keeps it entry by entry.
-            value = self.geometry.as_point(value).sum_to_size(like.shape)
-        return value
+        return self._fitted(self.state[name], like) if self.has(name) else torch.zeros_like(like)
 
     def store(self, name: str, value: Tensor) -> None:
         self.state[name] = value
@@ -39,62 +54,142 @@ class Block:
     def write(self, point: Tensor) -> None:
         self.parameter.copy_(self.geometry.as_stored(point, self.parameter))
 
-    def retract(self, step: Tensor) -> Tensor:
-        """The point after a step, which is first cut to the retraction's radius."""
+    def retract(self, direction: Tensor, factor: Tensor | float) -> Tensor:
+        """The point after the step factor · direction, cut to the retraction's radius."""
         retraction, x = self.geometry.retraction, self.x
         if retraction.radius < torch.inf or retraction.local_radius:
             # A built-in retraction moves each copy alone, so each may use the whole radius.
-            squares = self.manifold._squared_lengths(x, step)
+            squares = self.tangent.squared_lengths(direction) * factor**2
             limit: Any = retraction.radius
             if retraction.local_radius:
                 limit = retraction.local_radius(x).clamp(max=limit)
                 limit = limit.view(squares.shape) if self.geometry.is_built_in else limit.min()
             lengths = (squares if self.geometry.is_built_in else squares.sum()).sqrt()
-            step = step * (limit / lengths).clamp(max=1)
-        return retraction(x, step)
+            factor = factor * (limit / lengths).clamp(max=1)
+        return retraction(x, factor * direction)
+
+    def _fitted(self, value: Tensor, like: Tensor) -> Tensor:
+        """torch's optimizers keep their state entry by entry, in the parameter's shape."""
+        if value.shape == like.shape and value.dtype == like.dtype:
+            return value
+        if value.shape == self.parameter.shape:
+            value = self.geometry.as_point(value).sum_to_size(like.shape)
+        return (value if like.is_complex() else value.abs() if value.is_complex() else value).to(
+            like
+        )
 
 
 class _Rows(Block):
-    """The rows that a sparse gradient touches. The others, and their state, stay as they are."""
+    """Some rows of a parameter. The others, and their state, stay as they are."""
 
-    def __init__(self, parameter: Tensor, gradient: Tensor, state: State) -> None:
-        gradient = gradient.coalesce()
-        super().__init__(parameter, gradient.values(), state)
-        self._rows = gradient.indices()[0]
-        self.x = self.geometry.as_point(parameter.detach()[self._rows])
+    def __init__(
+        self, parameter: Tensor, rows: Tensor | slice, gradient: Tensor, state: State
+    ) -> None:
+        super().__init__(parameter, parameter.detach()[rows], gradient, state)
+        self._rows = rows
 
     def load(self, name: str, like: Tensor) -> Tensor:
         return self._whole(name, like)[self._rows]
 
     def store(self, name: str, value: Tensor) -> None:
-        self._whole(name, value)[self._rows] = value
+        whole = self._whole(name, value)
+        if value._base is not whole:  # Otherwise it was changed in place.
+            whole[self._rows] = value
 
     def write(self, point: Tensor) -> None:
         self.parameter[self._rows] = point.to(self.parameter.dtype)
 
     def _whole(self, name: str, like: Tensor) -> Tensor:
-        if not self.has(name):
-            self.state[name] = like.new_zeros(len(self.parameter), *like.shape[1:])
-        elif self.state[name].is_sparse:  # As torch.optim.SGD stores it.
-            self.state[name] = self.state[name].to_dense()
+        shape = len(self.parameter), *like.shape[1:]
+        if self.state.get(name) is None:
+            self.state[name] = like.new_zeros(shape)
+        else:  # torch.optim.SGD's can be sparse.
+            self.state[name] = self._fitted(self.state[name].to_dense(), like[:1].expand(shape))
         return self.state[name]
 
 
-def is_plain(parameter: Tensor) -> bool:
-    """Whether torch's own optimizer has the right update for this parameter."""
-    assert parameter.grad is not None
-    return geometry_of(parameter) is FLAT and not parameter.grad.is_sparse
+class _Stack(Block):
+    """Parameters of one shape, as copies of their manifold."""
+
+    def __init__(self, members: list[tuple[Tensor, Tensor, State]]) -> None:
+        parameters, gradients, states = zip(*members, strict=True)
+        super().__init__(parameters[0], torch.stack(parameters), torch.stack(gradients), states[0])
+        self._parameters, self.states = parameters, states
+
+    def load(self, name: str, like: Tensor) -> Tensor:
+        if not self.has(name):
+            return torch.zeros_like(like)
+        parts = [state[name] for state in self.states]
+        if parts[0].shape != like.shape[1:] or parts[0].dtype != like.dtype:
+            parts = [self._fitted(part, like[0]) for part in parts]
+        return torch.stack(parts)
+
+    def store(self, name: str, value: Tensor) -> None:
+        for state, part in zip(self.states, value.unbind(), strict=True):
+            state[name] = part
+
+    def write(self, point: Tensor) -> None:
+        torch._foreach_copy_(self._parameters, point.unbind())
 
 
-def blocks_of(parameters: list[Tensor], state: dict[Tensor, State]) -> Iterator[Block]:
+def split(
+    parameters: list[Tensor], state: dict[Tensor, State], *, keep_plain: bool
+) -> tuple[list[Tensor], list[Block]]:
+    """Of the parameters that have a gradient: those that torch's own rule serves, and the rest.
+
+    Without `keep_plain`, all go into blocks.
+    """
+    plain, blocks = [], list[Block]()
+    alike: dict[tuple[object, ...], list[tuple[Tensor, Tensor, State]]] = defaultdict(list)
     for parameter in parameters:
-        gradient = parameter.grad
-        assert gradient is not None
-        if gradient.is_sparse and gradient.sparse_dim() == 1 and _has_free_rows(parameter):
-            if gradient._nnz():
-                yield _Rows(parameter, gradient, state[parameter])
+        if (gradient := parameter.grad) is None:
+            continue
+        geometry, own = geometry_of(parameter), state[parameter]
+        if gradient.is_sparse:
+            blocks += _sparse_pieces(parameter, gradient, own)
+        elif geometry is FLAT and keep_plain:
+            plain.append(parameter)
+        elif geometry.stack_key and 0 < parameter.numel() <= _block_entries(parameter) // 8:
+            history = len(own), float(own.get("step", 0))
+            key = geometry.stack_key, parameter.shape, parameter.dtype, parameter.device, history
+            alike[key].append((parameter, gradient, own))
         else:
-            yield Block(parameter, gradient.to_dense(), state[parameter])
+            blocks += _pieces(parameter, gradient, own)
+
+    for members in alike.values():
+        count = _block_entries(members[0][0]) // members[0][0].numel()
+        for first in range(0, len(members), count):
+            some = members[first : first + count]
+            blocks += [_Stack(some)] if len(some) > 1 else _pieces(*some[0])
+    return plain, blocks
+
+
+def _sparse_pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Block]:
+    if gradient.sparse_dim() != 1 or not _has_free_rows(parameter):
+        return _pieces(parameter, gradient.to_dense(), state)
+    gradient = gradient.coalesce()
+    return (
+        [_Rows(parameter, gradient.indices()[0], gradient.values(), state)]
+        if gradient._nnz()
+        else []
+    )
+
+
+def _pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Block]:
+    count = parameter.numel() // _block_entries(parameter)
+    if count < 2 or not (geometry_of(parameter).is_built_in and _has_free_rows(parameter)):
+        return [Block(parameter, parameter.detach(), gradient, state)]
+    length = -(-len(parameter) // count)
+    runs = [slice(first, first + length) for first in range(0, len(parameter), length)]
+    return [_Rows(parameter, rows, gradient[rows], state) for rows in runs]
+
+
+def _block_entries(parameter: Tensor) -> int:
+    return _CPU_BLOCK_ENTRIES if parameter.is_cpu else _OTHER_BLOCK_ENTRIES
+
+
+def _stored_names(state: State) -> frozenset[str]:
+    return frozenset(name for name, value in state.items() if value is not None)
 
 
 def _has_free_rows(parameter: Tensor) -> bool:

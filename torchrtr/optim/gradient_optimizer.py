@@ -1,7 +1,9 @@
 """Optimizers that step along the gradients in `.grad`, as most of torch's do."""
 
+import cmath
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
@@ -11,15 +13,18 @@ import torch
 from torch import Tensor
 
 from .._options import check_number
-from .._precision import widen, working_dtype
+from .._precision import working_dtype
 from ..manifolds.retraction import RetractionError
 from ..objective import Closure, Point
 from ..objective.closure import as_loss, check_closure, differentiate
 from ..parameter import FLAT, geometry_of, restore_feasibility
 from .base import Group, RiemannianOptimizer
-from .blocks import Block, blocks_of
+from .blocks import Block, split
 from .iterate import Iterate, Move
 from .result import Record
+
+Work = tuple[Group, list[Tensor], list[Block]]
+"""A group, its plain parameters, and the blocks of its others."""
 
 
 class GradientOptimizer(RiemannianOptimizer):
@@ -34,13 +39,14 @@ class GradientOptimizer(RiemannianOptimizer):
         """
         parameters = self._parameters
         with _full_precision(parameters):
-            restore_feasibility([p for p in parameters if self._was_touched(p)])
+            restore_feasibility(self._touched(parameters))
         loss = None if closure is None else _call(closure, parameters)
         with _full_precision(parameters):
-            _check_finite([p.grad for p in parameters if p.grad is not None])
+            work = self._split()
+            _check_finite(work)
             if self._audience.wants(self._progress["iteration"]):
                 self._audience.publish(self._record(loss), parameters, closure)
-            self._update_all()
+            self._update_all(work)
         self._progress["iteration"] += 1
         return loss
 
@@ -59,33 +65,40 @@ class GradientOptimizer(RiemannianOptimizer):
                 dtype = dtype if value.is_complex() else dtype.to_real()
                 self.state[parameter][name] = value.to(parameter.device, dtype, copy=True)
 
-    def _update(self, group: Group, parameters: list[Tensor]) -> None:
+    def _update(self, group: Group, plain: list[Tensor], blocks: list[Block]) -> None:
         raise NotImplementedError
 
-    def _update_all(self) -> None:
-        with _undone_on_failure(self._parameters, self.state):
-            for group in self.param_groups:
-                self._update(group, [p for p in group["params"] if p.grad is not None])
-        self._versions = {p: p._version for p in self._parameters}
+    def _split(self) -> list[Work]:
+        # torch's rule knows no step limit.
+        return [
+            (group, *split(group["params"], self.state, keep_plain=not group.get("max_step")))
+            for group in self.param_groups
+        ]
 
-    def _was_touched(self, parameter: Tensor) -> bool:
-        """Whether anything but this optimizer may have written to the parameter."""
+    def _update_all(self, work: list[Work]) -> None:
+        parameters = self._parameters
+        with _undone_on_failure(parameters, self.state):
+            for group, plain, blocks in work:
+                self._update(group, plain, blocks)
+        self._versions = {id(p): p._version for p in parameters if p.requires_grad}
+
+    def _touched(self, parameters: list[Tensor]) -> list[Tensor]:
+        """The parameters that anything but this optimizer may have written to."""
         versions = vars(self).get("_versions", {})
-        return parameter.requires_grad and versions.get(parameter) != parameter._version
+        return [p for p in parameters if versions.get(id(p)) != p._version and p.requires_grad]
 
     def _gradient(self, block: Block, group: Group, weight_decay: float) -> Tensor:
         """The Riemannian gradient of the cost to minimize. It may be `.grad` itself."""
         gradient = -block.euclidean_gradient if group["maximize"] else block.euclidean_gradient
         if weight_decay:
             gradient = gradient.add(block.x, alpha=weight_decay)
-        return block.manifold._gradient(block.x, gradient)
+        return block.tangent.gradient(gradient)
 
     def _record(self, loss: Any) -> Record:
         squared_norm = 0.0
-        moving = [p for p in self._parameters if p.grad is not None]
-        for block in blocks_of(moving, {parameter: {} for parameter in moving}):
-            gradient = block.manifold._gradient(block.x, block.euclidean_gradient)
-            squared_norm += block.manifold.inner(block.x, gradient, gradient).sum().item()
+        for block in split(self._parameters, defaultdict(dict), keep_plain=False)[1]:
+            gradient = block.tangent.gradient(block.euclidean_gradient)
+            squared_norm += block.tangent.squared_lengths(gradient).sum().item()
         return Record(
             iteration=self._progress["iteration"],
             loss=None
@@ -103,7 +116,7 @@ class GradientOptimizer(RiemannianOptimizer):
         for parameter, gradient, used in zip(space.parameters, gradients, point.used, strict=True):
             parameter.grad = gradient.clone() if used else None
         space.mark_changed()
-        self._update_all()
+        self._update_all(self._split())
         self.zero_grad()
 
         moved = Point(point.objective, space.read(), second_order=False)
@@ -179,13 +192,17 @@ def _call(closure: Closure, parameters: list[Tensor]) -> Any:
     return loss
 
 
-def _check_finite(gradients: list[Tensor]) -> None:
+def _check_finite(work: list[Work]) -> None:
     """One look at the device, so that a bad batch raises before it spoils any parameter."""
-    if not gradients:
+    entries = [block.euclidean_gradient for *_, blocks in work for block in blocks]
+    entries += [p.grad for _, plain, _ in work for p in plain if p.grad is not None]
+    if not entries:
         return
-    entries = [g._values() if g.is_sparse else g for g in gradients]
-    sums = [widen(each).sum().abs().to(entries[0].device) for each in entries]
-    if not torch.stack(sums).sum().isfinite() and not all(
+    sums = [each.sum() for each in entries]
+    if len({each.device for each in sums}) > 1:
+        sums = [each.to(sums[0].device) for each in sums]
+    # A sum can also overflow, so only the entries themselves are conclusive.
+    if not cmath.isfinite(torch.stack(sums).sum().item()) and not all(
         each.isfinite().all() for each in entries
     ):
         raise ValueError(

@@ -39,7 +39,7 @@ class RTR(SecondOrderOptimizer):
         eps_g: ε_g, the largest gradient norm at a solution.
         eps_h: ε_H; at a solution λmin ≥ -eps_h. For both, None picks what the dtype and the
             cost's scale allow, and `math.inf` switches the test off.
-        radius: Δ₀. Default: a quarter of the point's norm, or 0.25 if that is more.
+        radius: Δ₀. Default: half the point's norm, or 0.5 if that is more.
         max_radius: Δ̄. Default: 1e12. The retractions' radius caps it.
         rho_prime: ρ′; a step is accepted if it yields more than this share of the model's promise.
         subproblem: "tcg" for truncated conjugate gradients, or "cauchy" for the Cauchy step.
@@ -152,7 +152,7 @@ class RTR(SecondOrderOptimizer):
         return iterate.plan
 
     def _radius(self, point: Point) -> float:
-        radius = self._progress.get("radius") or self._options["radius"] or point.size / 4
+        radius = self._progress.get("radius") or self._options["radius"] or point.size / 2
         return min(float(radius), self._max_radius(point))
 
     def _max_radius(self, point: Point) -> float:

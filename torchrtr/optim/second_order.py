@@ -106,9 +106,10 @@ class SecondOrderOptimizer(ClosureOptimizer):
         point = iterate.point
         largest = max(self._progress.get("largest_grad_norm", 0.0), point.grad_norm)
         self._progress["largest_grad_norm"] = largest
-        enough = max((iterate.eps_g or 0.0) / 2, point.epsilon * point.euclidean_grad_norm)
-        forcing = max(min(0.1, (point.grad_norm / largest) ** 0.5), enough / point.grad_norm)
-        return min(0.5, max(forcing, 10 * point.epsilon))
+        enough = max(0.8 * (iterate.eps_g or 0.0), point.epsilon * point.euclidean_grad_norm)
+        enough, forcing = enough / point.grad_norm, min(0.25, (point.grad_norm / largest) ** 0.5)
+        # Close to the goal, a few more products are cheaper than starting another solve.
+        return min(0.5, max(enough if forcing < 30 * enough else forcing, 10 * point.epsilon))
 
     def _ray(self, iterate: Iterate) -> ModelPath:
         """The model along the eigenvector of λmin, with the sign that does not climb."""

@@ -1,5 +1,7 @@
 """Gradient descent with a fixed step (paper, Algorithm 1), and momentum."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -7,7 +9,7 @@ from torch.optim.sgd import sgd as torch_sgd
 
 from .._options import check_number
 from .base import Group
-from .blocks import Block, blocks_of, is_plain
+from .blocks import Block
 from .gradient_optimizer import GradientOptimizer
 
 
@@ -64,21 +66,23 @@ class RiemannianSGD(GradientOptimizer):
         }
         super().__init__(params, options)
 
-    def _update(self, group: Group, parameters: list[Tensor]) -> None:
-        lr, limit = float(group["lr"]), group["max_step"]
-        if limit is None:
-            self._update_plain(group, [p for p in parameters if is_plain(p)])
-            for block in blocks_of([p for p in parameters if not is_plain(p)], self.state):
-                direction, velocity = self._direction(block, group)
-                self._move(block, -lr * direction, velocity)
-        elif parameters:
-            plans = [(b, *self._direction(b, group)) for b in blocks_of(parameters, self.state)]
-            device = parameters[0].device
-            squares = [b.manifold.inner(b.x, d, d).sum().to(device) for b, d, _ in plans]
+    def _update(self, group: Group, plain: list[Tensor], blocks: list[Block]) -> None:
+        self._update_plain(group, plain)
+        step_size = float(group["lr"])
+        moves: Iterable[tuple[Block, Tensor, Tensor | None]]
+        moves = ((block, *self._direction(block, group)) for block in blocks)
+        if group["max_step"] and blocks:
+            moves, device = list(moves), blocks[0].x.device
+            squares = [block.tangent.squared_lengths(d).sum().to(device) for block, d, _ in moves]
             # η = -min(lr, ϱ/‖direction‖) · direction, the step of the paper's fixed-step theorem.
-            step_size = (limit / sum(squares, torch.zeros((), device=device)).sqrt()).clamp(max=lr)
-            for block, direction, velocity in plans:
-                self._move(block, -step_size.to(direction.device) * direction, velocity)
+            step_size = (
+                (group["max_step"] / torch.stack(squares).sum().sqrt()).clamp(max=step_size).item()
+            )
+        for block, direction, velocity in moves:
+            moved = block.retract(direction, -step_size)
+            if velocity is not None:
+                block.store("momentum_buffer", block.tangent.transport(moved, velocity))
+            block.write(moved)
 
     def _direction(self, block: Block, group: Group) -> tuple[Tensor, Tensor | None]:
         """The direction to step against, and the new momentum."""
@@ -86,17 +90,11 @@ class RiemannianSGD(GradientOptimizer):
         if not momentum:
             return gradient, None
         if block.has("momentum_buffer"):
-            velocity = momentum * block.load("momentum_buffer", gradient)
-            velocity.add_(gradient, alpha=1 - group["dampening"])
+            kept = (1 - group["dampening"]) * gradient if group["dampening"] else gradient
+            velocity = kept.add(block.load("momentum_buffer", gradient), alpha=momentum)
         else:
             velocity = gradient.clone()
         return gradient.add(velocity, alpha=momentum) if group["nesterov"] else velocity, velocity
-
-    def _move(self, block: Block, step: Tensor, velocity: Tensor | None) -> None:
-        moved = block.retract(step)
-        if velocity is not None:
-            block.store("momentum_buffer", block.manifold.transport(block.x, moved, velocity))
-        block.write(moved)
 
     def _update_plain(self, group: Group, parameters: list[Tensor]) -> None:
         if not parameters:
