@@ -23,17 +23,22 @@ def peak_megabytes():
     )
 
 
-def random_graph(n, seed):
-    """Of mean degree 6."""
-    ends = np.random.default_rng(seed).integers(n, size=(2, 3 * n))
-    return scipy.sparse.csr_array((np.ones(3 * n), ends), (n, n))
+def torus(n, seed):
+    """The cost −L/4 of a grid on a torus with random weights ±1, like Gset's hardest graphs."""
+    grid = np.arange(n).reshape(-1, 10 ** (len(str(n)) // 2))
+    ends = (
+        np.tile(grid.ravel(), 2),
+        np.concatenate([np.roll(grid, 1, axis).ravel() for axis in (0, 1)]),
+    )
+    half = scipy.sparse.csr_array(
+        (np.random.default_rng(seed).choice([-1.0, 1.0], 2 * n), ends), (n, n)
+    )
+    weights = half + half.T
+    return (weights - scipy.sparse.diags_array(weights.sum(1))) / 4
 
 
 def relaxation(n, seed):
-    weights = random_graph(n, seed)
-    solution = sdp.solve(
-        weights - scipy.sparse.diags_array((weights + weights.T).sum(1) / 2), 1e-3, 12, seed=seed
-    )
+    solution = sdp.solve(torus(n, seed), 1e-3, rank=12, seed=seed)
     assert solution.certified, solution
     return solution.hessian_evaluations, solution.certificate
 
@@ -48,7 +53,7 @@ def closure(n, seed):
 
 
 def measure(solve, n, seed):
-    solve(100, seed)  # Imports and first calls are no part of it.
+    solve(1000, seed)  # Imports and first calls are no part of it.
     before, started = peak_megabytes(), time.perf_counter()
     products, certificate = solve(n, seed)
     return time.perf_counter() - started, products, peak_megabytes() - before, certificate

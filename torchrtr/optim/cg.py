@@ -10,7 +10,8 @@ from torch.optim.optimizer import ParamsT
 from ..objective import Point
 from .related import RelatedDirections
 
-_MOST_GROWTH = 10.0
+# The most that a probe is stretched: where the cost curves upwards along it, and where it does not.
+_MOST_GROWTH, _BLIND_GROWTH = 1e6, 4.0
 
 
 class RiemannianCG(RelatedDirections):
@@ -66,7 +67,7 @@ class RiemannianCG(RelatedDirections):
         if probe is None or not probe.is_finite:
             return step
         rise = probe.gradient.dot(step).item() - here
-        return step * (-here / rise if rise > -here / _MOST_GROWTH else _MOST_GROWTH)
+        return step * (min(-here / rise, _MOST_GROWTH) if rise > 0 else _BLIND_GROWTH)
 
     def _learn(
         self, memory: list[Tensor], step: Tensor, change: Tensor, before: Point, after: Point

@@ -16,6 +16,7 @@ from ..optim import RTR, Record
 from ..parameter import ManifoldParameter
 from .certificate import Bound, Certifier, Slack
 from .cost import Cost
+from .sweeps import RetractionWithSweeps
 
 # These problems have long curved valleys, where a precise solution of the model is wasted.
 _FIRST_MAX_INNER = 100
@@ -47,6 +48,7 @@ class Staircase:
         self._cost, self._device, self._settings = cost, device, settings
         self._multiply = cost.operator(device)
         self._derivative = cost.divided(0.5).operator(device)
+        self._retraction = RetractionWithSweeps(cost, self._multiply, device, self.out_of_time)
         self.certifier = Certifier(cost, device, settings.seed)
         self.bound: Bound | None = None
         self.iterations = self.products = 0
@@ -79,7 +81,7 @@ class Staircase:
     def _descend(self, start: Tensor) -> None:
         """Run RTR at one rank."""
         settings, derivative, constant = self._settings, self._derivative, self._cost.constant
-        y = ManifoldParameter(start, Oblique())
+        y = ManifoldParameter(start, Oblique(), self._retraction)
         optimizer = RTR(
             [y],
             eps_g=0,  # `watch` knows how small a gradient the certificate needs.
@@ -172,7 +174,9 @@ class Staircase:
         Each comes from its own random start, so they mix the lowest eigenvectors differently.
         """
         slack, directions = self.slack, list[Tensor]()
-        threshold = -max(self._shift / 2, 2 * slack.row_residual, self.certifier.least_shift(slack))
+        threshold = -max(
+            0.9 * self._shift, 2 * slack.row_residual, self.certifier.least_shift(slack)
+        )
         while len(directions) < max(2, slack.y.shape[1] // 3):
             lanczos, value = self.certifier.lanczos(slack), 0.0
             while value >= threshold:
