@@ -91,6 +91,8 @@ def test_encodings(read, name, encoding, zipped):
 def test_a_guessed_code_page_is_noted_and_can_be_given(read):
     data = "Москва Казань\nКазань Омск\n".encode("cp1251")
     assert "Windows-1252" in read(data).notes[0]
+    assert len(read("Анна,Иван\nИвана,Иван\n".encode("cp866")).names) == 3
+    assert len(read("ポン 東京\n東京 ポチ\n".encode("shift_jis")).names) == 3
     assert read(data, encoding="cp1251").names == ["Москва", "Казань", "Омск"]
     assert read("é b\nb ".encode() + "ü\n".encode("cp1252")).names == ["é", "b", "ü"]
 
@@ -111,6 +113,12 @@ def test_a_guessed_code_page_is_noted_and_can_be_given(read):
         ("a b 2 # first\nb c 3 #second\n", {}, "a b c", 5),
         ("3 2\n1 2\n1 3\n", {"format": "edges"}, "3 2 1", 3),
         ("3 2\n1 2\n1 3\n", {"format": "gset"}, "1 2 3", 2),
+        ("Source Node\tTarget Node\tedge weight\n1\t2\t5\n2\t3\t1\n", {}, "1 2 3", 6),
+        ("\tsource\ttarget\n0\t1\t2\n1\t2\t3\n", {}, "1 2 3", 2),
+        ("3 2\n1\t2 5\n2\t3\t1\n", {}, "1 2 3", 6),
+        ("2 1\n1.000000 2.000000 3\n", {}, "1 2", 3),
+        ("0 1 {}\n1 2 {'colour': 'a, b', 'weight': 2.5}\n", {}, "0 1 2", 3.5),
+        ('source,target,note,id\na,b,"x\ny",1\nb,c,z,2\n', {}, "a b c", 2),
         ("3 0\n", {}, "1 2 3", 0),
         ("a b 1\na b 2\nb c 4\nc b 4\nc c 8\n", {}, "a b c", 7),
         (
@@ -129,7 +137,15 @@ def test_what_a_file_means(read, content, options, names, total):
 def test_assumptions_are_noted(read):
     notes = " ".join(read("Title\na b 1\na b 2\nb c 4\nc b 4\nc c 8\n").notes)
     assert all(word in notes for word in ("title", "self-loops", "repeated", "both directions"))
-    assert "if it is a header" in read("person friend\na b\nb c\n").notes[0]
+    for content in (
+        "person friend\na b\nb c\n",
+        "Trade flows 2024\na b 1\nb c 1\n",
+        "0,1,2\na,b,5\n",
+    ):
+        assert "if it is a header" in read(content).notes[0]
+    assert "'year' as the weight" in read("source,target,year\na,b,2019\n").notes[0]
+    assert "truncated" in read("5 6\n1 2\n2 3\n").notes[0]
+    assert "missing value" in read("a,b\nb,NaN\n").notes[0]
 
 
 @pytest.mark.parametrize("as_array", [False, True])
@@ -164,8 +180,8 @@ def test_sdpa_as_its_manual_writes_it(read):
         ("g.txt", "3 2\n1 2\n1 3\n", 1, "Gset header or an edge"),
         ("g.txt", "a b 1\nb a 2\n", 2, "other direction"),
         ("g.txt", "a b 1\nb c 2\nc d\n", 3, "truncated"),
-        ("g.txt", "a b\nb c 2\nc d 3\n", 1, "names a vertex"),
-        ("g.txt", "a b x\nb c 2\nc d 3\n", 1, "names a vertex"),
+        ("g.txt", "a b\nb c 2\nc d 3\n", 1, "not like the edges"),
+        ("g.txt", "a b x\nb c 2\nc d 3\n", 1, "not like the edges"),
         ("g.txt", "a b 1 1999\nb c 2 2001\n", 1, "4 fields"),
         ("g.txt", "a\tb\t1,250\nb\tc\t2\n", 1, "thousands separator"),
         ("g.csv", "a;b;1,5\nb;c;2.5\n", 2, "finite number"),
@@ -174,6 +190,16 @@ def test_sdpa_as_its_manual_writes_it(read):
         ("g.csv", "1,2\n2,3\n#N/A,3\n3,4\n", 3, "vertex's number"),
         ("g.csv", "a,#b\n#b,c\n", 2, "may be a comment"),
         ("g.csv", 'a,b\nb,"c\n', 2, "quotes"),
+        ("g.txt", "from\tto\tweight\tyear\n1\t2\t\t2020\n2\t3\t1\t2021\n", 2, "and a weight"),
+        ("g.txt", "c hello\np edge 3 2\ne 1 2\ne 2 3\n", 2, "DIMACS"),
+        ("g.csv", "3,2\n1,2\n1,3\n", 1, "Gset header or an edge"),
+        ("g.csv", ",u,v\n0,1,2\n1,2,3\n", 1, "row index"),
+        ("g.csv", "1,2,NA\n3,4,1\n4,5,2\n", 1, "not like the edges"),
+        ("g.csv", "a,b,\nc,d,1\nd,e,2\n", 1, "not like the edges"),
+        ("g.csv", "a,b\nc,#N/A\n", 2, "is an error"),
+        ("g.csv", "a,b,1\nb,a,2\nc,d,1e7\nd,c,1e7\ne,f,1\nf,e,1\n", 2, "other direction"),
+        ("g.csv", "a,b,0\nb,a,2\n", 2, "other direction"),
+        ("g.csv", "a,b,1e308\nb,c,1e308\n", 1, "below 1e280"),
         ("g.txt", SDPA, 1, "torchrtr sdp"),
         ("m.mtx", EDGES, 1, "starts with"),
         ("m.mtx", BANNER + "4 4 5\n" + EDGES, 6, "truncated"),

@@ -218,6 +218,13 @@ def test_weights_of_very_different_sizes():
     assert sdp.max_cut(graph).relaxation.certified
 
 
+def test_one_huge_penalty_does_not_loosen_the_gap():
+    weights = np.triu(np.random.default_rng(0).random((60, 60)) < 0.1, 1) * 1.0
+    weights[0, 1] = -1e6
+    relaxation = sdp.max_cut(weights, max_time=20).relaxation
+    assert relaxation.gap == pytest.approx(relaxation.bound / relaxation.value - 1)
+
+
 def test_follows_the_inputs_device():
     cost = torch.tensor(random_cost(300, density=0.02))
     with torch.device("meta"):

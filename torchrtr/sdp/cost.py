@@ -47,6 +47,10 @@ def as_matrix(data: Any, name: str) -> Matrix:
     matrix = scipy.sparse.csr_array(matrix) if is_sparse else matrix
     if not np.isfinite(matrix.data if is_sparse else matrix).all():
         raise ValueError(f"{name} holds NaN or inf. Replace or remove those entries.")
+    if np.abs(matrix.data if is_sparse else matrix).max(initial=0) > 1e280:
+        raise ValueError(
+            f"{name} has entries so large that their sum could overflow. Scale them down."
+        )
     return matrix
 
 
@@ -119,7 +123,14 @@ class Cost:
 
     def gap_scale(self, value: float) -> float:
         """What a gap is relative to. The floor lets an optimum of zero be certified."""
-        return max(abs(value), self.largest_entry)
+        return max(abs(value), self._typical_entry)
+
+    @cached_property
+    def _typical_entry(self) -> float:
+        """The median size of the nonzero entries, which a few huge penalties do not move."""
+        entries = self.matrix.data if scipy.sparse.issparse(self.matrix) else self.matrix
+        sizes = abs(entries[entries != 0])
+        return float(np.median(sizes)) if len(sizes) else self.largest_entry
 
     def divided(self, unit: float) -> "Cost":
         if unit == 1:

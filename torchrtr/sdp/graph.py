@@ -44,6 +44,7 @@ def as_graph(data: Any, name: str) -> Graph:
     else:
         names = None
     entries = scipy.sparse.coo_array(as_square_matrix(data, name))
+    entries.eliminate_zeros()
     names_or_rows = range(entries.shape[0]) if names is None else names
 
     def complain(_: int, cause: str) -> Exception:
@@ -73,11 +74,14 @@ def from_edges(
         notes.append(f"ignored {loops} self-loops")
     if repeats := int(kept.sum()) - directed.nnz:
         notes.append(f"added {repeats} repeated edges to their first occurrence")
-    directed.eliminate_zeros()
 
-    both_ways = directed * directed.T.astype(bool)
+    given = directed.copy()  # An edge of weight zero still counts as given.
+    given.data[:] = 1
+    both_ways = directed * given.T
     # The tolerance lets through a matrix that was symmetric before it was rounded.
-    conflicts = (abs(both_ways - both_ways.T) > 1e-6 * abs(both_ways).max()).tocoo()
+    sizes = abs(both_ways) + abs(both_ways.T)
+    noise = 1e-6 * np.median(sizes.data) if sizes.nnz else 0.0
+    conflicts = (abs(both_ways - both_ways.T) - 1e-6 * sizes > noise).tocoo()
     if conflicts.nnz:
         i, j = conflicts.row[0], conflicts.col[0]
         last = np.flatnonzero((rows == i) & (columns == j) | (rows == j) & (columns == i))[-1]

@@ -5,6 +5,7 @@ import os
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any, TypedDict
 
 import numpy as np
@@ -27,7 +28,7 @@ class Solution:
         factor: Y, in float64, with unit rows.
         value: the objective at X.
         bound: the optimum lies between `value` and this, whatever the status.
-        gap: |value − bound| over |value|, or over the largest off-diagonal |Cᵢⱼ| if that is more.
+        gap: |value − bound| over |value|, or over the median nonzero |Cᵢⱼ| if that is more.
         certified: whether gap ≤ tol.
         rank: the number of Y's columns.
         status: "certified", "max_time", "rank_too_low" or "stalled".
@@ -117,6 +118,7 @@ def solve_cost(
     log: Any = None,
 ) -> Solution:
     """`solve`, for a cost that may have a low-rank part."""
+    import_module("torch._dynamo")  # torch's first optimizer would, on the clock: about a second.
     started = time.perf_counter()
     check_number("tol", tol, 0, 1)
     check_integer("rank", rank, optional=True)

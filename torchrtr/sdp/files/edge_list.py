@@ -6,7 +6,16 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..graph import Graph, from_edges
-from .fields import Row, Table, is_comment, looks_numeric, marks_missing, shorten, whole_number
+from .fields import (
+    Row,
+    Table,
+    is_comment,
+    is_spreadsheet_error,
+    looks_numeric,
+    marks_missing,
+    shorten,
+    whole_number,
+)
 
 _END = r"(node|vertex|id|name|end|endpoint|v|u)"
 _TAIL = re.compile(rf"(source|src|from|tail|start|origin){_END}*|{_END}+[1a]")
@@ -20,6 +29,17 @@ Ends = tuple[list[int], list[int]]
 def read_edge_list(table: Table, header: bool | None) -> Graph:
     """`header` says whether the first full row names the columns; None works that out."""
     file = table.file
+    if problem := next(
+        (
+            n
+            for n, fields in table.rows[:200]
+            if fields[:1] == ["p"] and len(fields) == 4 and fields[1].isalpha()
+        ),
+        None,
+    ):
+        raise file.error(
+            problem, "this is the DIMACS format. Remove the letters p and e to get a Gset file."
+        )
     rows, columns = _body(table, header)
     index: dict[str, int] = {}
     ends: Ends = [], []
@@ -47,7 +67,19 @@ def read_edge_list(table: Table, header: bool | None) -> Graph:
     names = list(index)
     if all(whole_number(name) is not None or marks_missing(name) for name in names):
         names, ends = _by_number(names, ends, complain)
+    for vertex, name in enumerate(names):
+        if is_spreadsheet_error(name):
+            raise complain(
+                _first_edge(ends, vertex),
+                f"{name} is an error, not a vertex. Fill it in, or remove the row.",
+            )
+        if marks_missing(name):
+            file.notes.append(f"read {name!r} as the name of a vertex, not as a missing value")
     return from_edges(*ends, weights, names, complain)
+
+
+def _first_edge(ends: Ends, vertex: int) -> int:
+    return next(k for k, pair in enumerate(zip(*ends, strict=True)) if vertex in pair)
 
 
 def _by_number(
@@ -58,7 +90,7 @@ def _by_number(
     positions = []
     for vertex, name in enumerate(names):
         if marks_missing(name):
-            edge = next(k for k, pair in enumerate(zip(*ends, strict=True)) if vertex in pair)
+            edge = _first_edge(ends, vertex)
             raise complain(
                 edge,
                 f"{name!r} stands where a vertex's number belongs. Fill it in, or remove the row.",
@@ -78,13 +110,9 @@ def _body(table: Table, header: bool | None) -> tuple[list[Row], list[int]]:
         if columns := _named_columns(fields):
             _skip_titles(table, position, position + 1)
             body = _require_edges(table, rows[position + 1 :], len(fields))
-            if (
-                len(columns) == 2
-                and len(fields) == 3
-                and looks_numeric(body[0][1][-1])
-                and fields[0]
-            ):
-                columns = [*columns, *({0, 1, 2} - set(columns))] if max(columns) == 1 else columns
+            if columns in ([0, 1], [1, 0]) and len(fields) == 3 and looks_numeric(body[0][1][-1]):
+                columns.append(2)
+                file.notes.append(f"used the column {fields[2]!r} as the weight")
             if unused := [name for k, name in enumerate(fields) if name and k not in columns]:
                 file.notes.append(f"ignored the columns {', '.join(unused)} of line {line}")
             return body, columns
@@ -110,16 +138,22 @@ def _body(table: Table, header: bool | None) -> tuple[list[Row], list[int]]:
         first += 1
     elif header is None:
         _skip_titles(table, first, first)
-        later = {name for _, fields in rows[first + 1 :] for name in fields[:2]}
-        if (
-            width == 2
-            and not first
-            and later
-            and later.isdisjoint(rows[0][1])
-            and not looks_numeric(rows[0][1][0])
-        ):
-            file.notes.append(f"read line {rows[0][0]} as an edge; if it is a header, say so")
+    if header is not False and first and len(heading := rows[first - 1][1]) == width:
+        if not heading[0]:
+            raise file.error(
+                rows[first - 1][0],
+                "the first column has no name, so it may be a row index. Remove it, or name the "
+                "columns source, target and weight.",
+            )
+    elif header is None and _stands_apart(rows[first:]):
+        file.notes.append(f"read line {rows[first][0]} as an edge; if it is a header, say so")
     return _require_edges(table, rows[first:], width), list(range(width))
+
+
+def _stands_apart(rows: list[Row]) -> bool:
+    """Whether the first row shares no vertex with the others, as a title or header would not."""
+    later = {name for _, fields in rows[1:] for name in fields[:2]}
+    return bool(later) and later.isdisjoint(rows[0][1][:2])
 
 
 def _edge_test(rows: list[Row], width: int) -> Callable[[list[str]], bool]:
@@ -158,12 +192,24 @@ def _skip_titles(table: Table, count: int, first_edge: int) -> None:
         {name for _, fields in table.rows[first_edge:] for name in fields[:2]} if count else set()
     )
     for line, fields in table.rows[:count]:
-        if (len(fields) <= 4 and fields[0] in vertices) or (
+        names_a_vertex = (len(fields) <= 4 and fields[0] in vertices) or (
             1 < len(fields) <= 3 and fields[1] in vertices and not looks_numeric(fields[1])
+        )
+        lacks_weight = (len(fields) == 3 and marks_missing(fields[2])) or (
+            len(fields) == 2
+            and table.separator is not None
+            and len(table.rows[-1][1]) == 3
+            and dict(table.file.lines[:200]).get(line, "").rstrip(" ").endswith(table.separator)
+        )
+        if (
+            names_a_vertex
+            or lacks_weight
+            or (len(fields) > 1 and all(map(looks_numeric, fields[:2])))
         ):
             raise table.file.error(
                 line,
-                f"{shorten(' | '.join(fields))} names a vertex, but is not like the edges below. "
+                f"{shorten(' | '.join(fields))} looks like an edge, but is not like the edges "
+                "below. "
                 "Complete it, or mark it as a comment with #.",
             )
         table.file.notes.append(f"skipped line {line} as a title or header")

@@ -1,7 +1,6 @@
 """From lines to fields, and from fields to numbers, however they were separated and spelled."""
 
 import csv
-import math
 import re
 from collections.abc import Callable, Iterable
 
@@ -20,6 +19,8 @@ _NUMBER_LIKE = re.compile(
 )
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+"
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_OPEN_CELL = re.compile(r'(^|[\t;,|])\s*"([^"]|"")*$')
+_NETWORKX_DATA = re.compile(r"\s\{(?:.*'weight': (?:np\.\w+\()?([^,})]+))?.*\}\s*$")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
 
 
@@ -31,13 +32,17 @@ def marks_missing(field: str) -> bool:
     return _MISSING.fullmatch(field) is not None
 
 
+def is_spreadsheet_error(field: str) -> bool:
+    return re.fullmatch(_SPREADSHEET_ERROR, field) is not None
+
+
 def whole_number(field: str) -> int | None:
-    """The value of 12, +12, 12.0 or 1.2E+01."""
+    """The value of 12, +12, 12.0 or 1.2E+01; not of 12.000, which may be thousands."""
     if len(field) > 100:
         return None
     if field.isdecimal():
         return int(field)
-    if whole := re.fullmatch(r"\+?(-?\d+)([.,]0{0,2})?", field):
+    if whole := re.fullmatch(r"\+?(-?\d+)([.,](0{0,2}|0{4,}))?", field):
         return int(whole[1])
     if re.fullmatch(r"\d(\.\d+)?[eE]\+?\d\d?", field) and float(field).is_integer():
         return int(float(field))
@@ -53,8 +58,14 @@ class Table:
 
     def __init__(self, file: TextFile, lines: list[Line]) -> None:
         self.file = file
+        if lines and _NETWORKX_DATA.search(lines[-1][1]):  # As `networkx.write_edgelist` saves.
+            lines = [(n, _NETWORKX_DATA.sub(lambda m: f" {m[1] or 1}", text)) for n, text in lines]
         sample = [text for _, text in lines[:: 1 + len(lines) // 200]]
-        self.separator = next((each for each in "\t;,|" if _separates(each, sample)), None)
+        # In Asian code pages, the byte of a bar can be half of a letter.
+        candidates = "\t;," if file.guessed_encoding else "\t;,|"
+        self.separator = next((each for each in candidates if _separates(each, sample)), None)
+        if self.separator:
+            lines = _with_quoted_breaks(lines)
         self.rows: list[Row] = [(number, self.split(number, text)) for number, text in lines]
 
     def split(self, number: int, text: str) -> list[str]:
@@ -63,8 +74,10 @@ class Table:
             fields = _split(text, self.separator)
         except csv.Error as error:
             raise self.file.error(number, f"the quotes do not pair up ({error}).") from None
-        if len(fields) == 1 and all(map(looks_numeric, fields[0].split())):
-            return fields[0].split()  # A header that kept its blanks.
+        if self.separator and " " in text and (self.separator == "\t" or len(fields) == 1):
+            words = " ".join(fields).split()
+            if all(fields) and all(map(looks_numeric, words)):
+                return words  # A line that kept some of its blanks.
         return fields
 
     def index(self, line: int, field: str, size: int, what: str = "vertex") -> int:
@@ -86,9 +99,9 @@ class Table:
         values = []
         for line, field in cells:
             text = parse(field)
-            if not _PLAIN_NUMBER.fullmatch(text) or not math.isfinite(value := float(text)):
+            if not _PLAIN_NUMBER.fullmatch(text) or not abs(value := float(text)) < 1e280:
                 raise self.file.error(
-                    line, f"expected a finite number, but found {shorten(field)}."
+                    line, f"expected a finite number below 1e280, but found {shorten(field)}."
                 )
             values.append(value)
         return values
@@ -135,6 +148,20 @@ def _shows_decimal(mark: str, other: str, field: str) -> bool:
     return not re.fullmatch(_GROUPED.format(separator=re.escape(mark)), field)
 
 
+def _with_quoted_breaks(lines: list[Line]) -> list[Line]:
+    """Join the lines of a CSV cell that holds line breaks."""
+    joined: list[Line] = []
+    is_open = False
+    for number, text in lines:
+        if is_open:
+            joined[-1] = joined[-1][0], f"{joined[-1][1]}\n{text}"
+            is_open = text.count('"') % 2 == 0 and len(joined[-1][1]) < 100_000
+        else:
+            joined.append((number, text))
+            is_open = text.count('"') % 2 == 1 and _OPEN_CELL.search(text) is not None
+    return joined
+
+
 def _split(text: str, separator: str | None) -> list[str]:
     if separator is None:
         if any(mark in text for mark in "#%/"):
@@ -172,6 +199,6 @@ def _separates(separator: str, lines: Iterable[str]) -> bool:
                 len(parts) > 2 and "," not in "".join(parts[:-1]) and looks_numeric(parts[-1])
             )
         else:
-            is_other = separator == "\t" and all(map(looks_numeric, parts))
+            is_other = separator == "\t" and " " in words and all(map(looks_numeric, parts))
         votes.append(separator in words.strip() and not is_other)
     return 2 * sum(votes) > len(votes) or (len(votes) == 2 and votes[1])

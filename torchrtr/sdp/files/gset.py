@@ -16,13 +16,16 @@ def has_gset_header(table: Table) -> bool:
         return False
     size, count = map(int, header)
     in_range = all(1 <= int(field) <= size for _, fields in edges for field in fields)
-    is_named = table.separator is not None or line != table.rows[0][0]
-    if not edges or (in_range and count == len(edges) and not is_named):
+    if not edges or (in_range and count == len(edges)):
         raise table.file.error(
             line,
             f"'{size} {count}' may be a Gset header{'' if edges else ' whose edges are missing'} "
             "or "
             "an edge. Say which, with the format 'gset' or 'edges'.",
+        )
+    if in_range and count > len(edges):
+        table.file.notes.append(
+            f"read line {line} as an edge; as a Gset header it would mean a truncated file"
         )
     return False
 

@@ -119,9 +119,12 @@ class TextFile:
                     f"this is not valid {declared}. It may be truncated, or in another encoding."
                 )
                 raise self.error(line, cause) from None
-        # Any code page gives the same graph; only the spelling of names is at stake.
+        # Digits and separators are the same in all code pages; the names may be misspelled.
         self.guessed_encoding = True
-        return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+        text = data.decode("utf-8", "surrogateescape")
+        # Among other such bytes, 0xA0 is a letter, and must not be trimmed as a no-break space.
+        text = re.sub("(?<=[\udc80-\udcff])\udca0|\udca0(?=[\udc80-\udcff])", "\ufffd", text)
+        return text.translate(_WINDOWS_1252)
 
 
 # Python stands in for a byte that is not UTF-8 with the code point 0xDC00 + byte.
