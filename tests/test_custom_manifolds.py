@@ -188,3 +188,21 @@ def test_a_metric_that_would_be_ignored_is_refused():
 
     with pytest.raises(ValueError, match="its own metric"):
         rt.ManifoldParameter(randn(5, 3), Weighted())
+
+
+def test_a_projector_without_a_graph_is_refused_unless_it_is_flat():
+    class Detached(Frames):
+        def project_tangent(self, x, u):
+            return super().project_tangent(x.detach(), u)
+
+    class Centred(rt.Manifold):
+        def project(self, x):
+            return x - x.mean()
+
+        def project_tangent(self, x, u):
+            return u - u.mean()
+
+    x, y = (rt.ManifoldParameter(randn(5, 3), manifold) for manifold in (Detached(), Centred()))
+    with pytest.raises(ValueError, match="cannot be differentiated"):
+        rt.lambda_min(x, lambda: (x**3).sum())
+    assert rt.lambda_min(y, lambda: y.square().sum()).value == pytest.approx(2)

@@ -125,3 +125,30 @@ def test_the_line_search_takes_any_descent_direction_and_no_other():
     search, direction = LineSearch(0.5, 0.5, None), torch.tensor([-3.0, 0.0], dtype=F64)
     assert search.search(point, direction, 1.0, "any").point.values[0].tolist() == [0.25, 1]
     assert search.search(point, -direction, 1.0, "any") is None
+
+
+def test_a_long_fixed_step_does_not_blow_up_a_positive_definite_matrix():
+    x = rt.ManifoldParameter(torch.eye(2), rt.SymmetricPositiveDefinite())
+    optimizer = rt.RiemannianSGD([x], lr=3.0)
+    losses = [optimizer.step(x.trace).item() for _ in range(8)]
+    assert losses == sorted(losses, reverse=True)
+    x.data.neg_()
+    with pytest.raises(ValueError, match="off its manifold"):
+        optimizer.step(x.trace)
+    x.data = x.data + torch.tensor([[2.0, 1], [0, 2]])
+    with pytest.warns(UserWarning, match="Projected"):
+        optimizer.step(x.trace)
+
+
+def test_a_detached_loss_does_not_reuse_the_last_gradient():
+    x, cost = rayleigh()
+    optimizer = rt.RiemannianSGD([x], 0.01)
+    optimizer.step(cost)
+    with pytest.raises(ValueError, match="detached"):
+        optimizer.step(lambda: cost().detach())
+
+
+def test_minimize_refuses_weight_decay():
+    x, cost = rayleigh()
+    with pytest.raises(ValueError, match="Add the penalty"):
+        rt.RiemannianSGD([x], weight_decay=0.1).minimize(cost)

@@ -50,7 +50,8 @@ class SquareDetached(SquareOnce):
 @second_order_optimizers
 @pytest.mark.parametrize("square", [SquareOnce, SquareDetached])
 @pytest.mark.parametrize(
-    ("dtype", "n", "depth"), [(F64, 3, 1), (torch.float32, 3, 1), (F64, 500, 1e-3)]
+    ("dtype", "n", "depth"),
+    [(F64, 3, 1), (torch.float32, 3, 1), (F64, 500, 1e-3), (torch.float32, 2000, 1e-2)],
 )
 def test_dropped_curvature_is_caught_before_any_claim(make, square, dtype, n, depth):
     x = nn.Parameter(torch.zeros(n, dtype=dtype))
@@ -154,3 +155,22 @@ def test_quadratic_form_of_any_square_matrix(dtype, shape):
     assert torch.autograd.gradgradcheck(form, x)
     with pytest.raises(ValueError, match="4 rows"):
         form(x[:3])
+
+
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_a_backward_that_is_discarded_or_concerns_others_is_no_part_of_the_cost(set_to_none):
+    x, y, other = (nn.Parameter(torch.zeros(1, dtype=F64)) for _ in range(3))
+    optimizer = rt.RTR([x])
+
+    def closure():
+        optimizer.zero_grad()
+        (x + 5).square().backward()
+        optimizer.zero_grad(set_to_none)
+        (7 * other).backward()
+        (x * other).backward(inputs=[other])
+        (x - 3).square().backward()
+
+    assert optimizer.minimize(closure).loss == pytest.approx(0)
+    assert (x.item(), other.grad.item() > 0) == (pytest.approx(3), True)
+    with pytest.raises(ValueError, match="leaves out some"):
+        rt.RTR([x, y]).step(lambda: (x * y).backward(inputs=[x]))

@@ -213,3 +213,19 @@ def test_a_compiled_model_gives_the_same_iterates(make):
         for _ in range(3):
             optimizer.step(lambda model=model: (model(inputs) - 0.5).square().sum())
     assert_close(twin.state_dict(), eager.state_dict())
+
+
+@every_optimizer
+def test_training_goes_on_after_unconstrain(make):
+    layer = constrained()
+    optimizer = make(layer.parameters())
+    optimizer.step(lambda: (layer.weight - 1).square().sum())
+    rt.unconstrain(layer, "weight")
+    optimizer.step(lambda: (layer.weight - 1).square().sum())
+    assert not rt.Stiefel().contains(layer.weight)
+
+
+def test_export():
+    layer, inputs = constrained(), torch.randn(2, 5)
+    assert_close(torch.export.export(layer, (inputs,)).module()(inputs), layer(inputs))
+    assert layer.weight.manifold == rt.Stiefel()

@@ -301,3 +301,9 @@ def test_memory_is_flat_over_500_steps():
         gc.enable()
     assert counts[1] <= counts[0]
     assert not x.grad.requires_grad
+
+
+@second_order_optimizers
+def test_a_shallow_maximum_is_left_in_half_precision(make):
+    x, cost = diagonal_saddle(torch.linspace(1, 1.1, 5), at=4, dtype=torch.bfloat16)
+    assert make([x]).minimize(cost).loss < 1.07

@@ -3,6 +3,7 @@
 from typing import Any, cast
 
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import is_fake
 
 from ._storage import FORMAT_VERSION, check_format
 from .manifolds import Manifold
@@ -66,8 +67,9 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
         self.geometries: dict[str, Geometry] = {}
 
     def __setitem__(self, key: str, parameter: nn.Parameter | None) -> None:
-        # `torch.func.functional_call` lends plain tensors, which stay as they are.
-        if key in self.geometries and isinstance(parameter, nn.Parameter):
+        # `functional_call` and `export` lend plain or fake tensors, which stay as they are.
+        is_real = isinstance(parameter, nn.Parameter) and not is_fake(parameter)
+        if key in self.geometries and parameter is not None and is_real:
             if isinstance(parameter, ManifoldParameter):
                 self.geometries[key] = parameter._geometry
             elif parameter is not self.get(key) and not _was_released(self.get(key)):

@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -95,13 +96,12 @@ def lambda_min(
     check_integer("max_lanczos", max_lanczos)
     with _looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
         products = Hessian(point)
-        operator = products.operator(seed)
-        if operator.dimension:
-            products.confirm(operator.sample())
-        tolerance = tol or max(1e-9, 100 * point.epsilon)
-        lowest = smallest_eigenvalue(operator, tolerance=tolerance, max_products=max_lanczos)
+        tolerance = tol or max(1e-9, min(100 * point.epsilon, 0.01))
+        lowest = products.confirmed(
+            partial(smallest_eigenvalue, tolerance=tolerance, max_products=max_lanczos), seed
+        )
         vector, residual = torch.zeros_like(point.gradient), 0.0
-        if operator.dimension:
+        if point.tangent.dimension:
             vector = lowest.vector
             residual = (products(vector) - lowest.value * vector).norm().item()
         vectors = iter(point.space.as_stored(point.tangent.vectors(vector)))

@@ -1,5 +1,6 @@
 """What every manifold offers, and the defaults that suit a submanifold of Euclidean space."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -41,6 +42,7 @@ class Manifold(ABC):
     _point_ndim: ClassVar[int | None] = None  # None: the whole tensor is one point.
     _real_only: ClassVar[bool] = False
     _can_fail: ClassVar[bool] = False  # Whether a retraction can raise RetractionError.
+    _longest_fixed_step: ClassVar[float] = math.inf  # For steps that no cost confirms.
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self) or vars(self).keys() != vars(other).keys():

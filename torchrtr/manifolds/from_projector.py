@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .._precision import epsilon
+from .._random import private_generator
 from .tangent_space import Curvature
 
 if TYPE_CHECKING:
@@ -17,6 +19,7 @@ def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> C
         x = x.detach().requires_grad_()
         projected = manifold.project_tangent(x, gradient)
         if not projected.requires_grad:
+            _require_flat(manifold, x.detach(), gradient, projected)
             return None
         # Autograd gives the adjoint. That is linear in `probe`, so its own adjoint is the map.
         probe = torch.zeros_like(projected, requires_grad=True)
@@ -24,6 +27,19 @@ def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> C
     if adjoint is None or not adjoint.requires_grad:
         return None
     return lambda u, base: base + torch.autograd.grad(adjoint, probe, u, retain_graph=True)[0]
+
+
+def _require_flat(manifold: "Manifold", x: Tensor, gradient: Tensor, projected: Tensor) -> None:
+    """A projector without a graph is right only if it is the same everywhere."""
+    noise = torch.empty_like(x).normal_(generator=private_generator(x.device))
+    nearby = manifold.project(x + 0.01 * x.abs().mean() * manifold.project_tangent(x, noise))
+    if (manifold.project_tangent(nearby, gradient) - projected).norm() > 64 * epsilon(
+        x
+    ) * gradient.norm():
+        raise ValueError(
+            f"The project_tangent of {manifold} cannot be differentiated in x, so its Hessian is "
+            "unknown. Write it with torch operations, without .detach() or torch.no_grad()."
+        )
 
 
 def projector_rank(manifold: "Manifold", x: Tensor) -> int:

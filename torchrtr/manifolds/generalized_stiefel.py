@@ -46,8 +46,9 @@ class GeneralizedStiefel(Manifold):
     It keeps a copy of B, and no gradient flows to it. Its retractions are those of `Stiefel`.
 
     >>> B = torch.diag(torch.tensor([4.0, 1.0]))
-    >>> GeneralizedStiefel(B).project(torch.tensor([[3.0], [0.0]])).tolist()
-    [[0.5], [0.0]]
+    >>> GeneralizedStiefel(B).project(torch.tensor([[3.0], [0.0]]))
+    tensor([[0.5000],
+            [0.0000]])
     """
 
     _point_ndim = 2

@@ -43,7 +43,7 @@ class SymmetricPositiveDefinite(Manifold):
     """Positive definite matrices under the affine-invariant metric tr(X⁻¹U X⁻¹V).
 
     Retractions: "quadratic" (default), X + U + UX⁻¹U/2, and "exp" of second order; "linear",
-    X + U, of first order.
+    X + U, of first order. SGD and Adam cut a step to length 1.
 
     The set is open, so an indefinite matrix has no nearest point in it. `project` raises its
     eigenvalues to a small fraction of the largest.
@@ -53,6 +53,8 @@ class SymmetricPositiveDefinite(Manifold):
     """
 
     _point_ndim = 2
+    # Beyond this, the quadratic curve turns round, and a step that should shrink X grows it.
+    _longest_fixed_step = 1.0
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return hermitian_part(u)

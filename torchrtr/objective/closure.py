@@ -106,10 +106,11 @@ class _BackwardCatcher(TorchFunctionMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if function is Tensor.backward:
-            self._backward(args, kwargs.get("gradient"))
-        elif function is torch.autograd.backward:
-            self._backward(args[0], kwargs.get("grad_tensors"))
+        if function is Tensor.backward or function is torch.autograd.backward:
+            outputs = args if function is Tensor.backward else args[0]
+            weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
+            if not self._backward(outputs, weights, kwargs.get("inputs")):
+                function(*args, **{**kwargs, "retain_graph": True})
         elif self._twice and function in _ATTENTION:
             with sdpa_kernel(SDPBackend.MATH):  # The fused kernels have no second derivative.
                 return function(*args, **kwargs)
@@ -117,20 +118,52 @@ class _BackwardCatcher(TorchFunctionMode):
             return function(*args, **kwargs)
         return None
 
-    def _backward(self, outputs: Sequence[Tensor], weights: Any) -> None:
+    def _backward(self, outputs: Sequence[Tensor], weights: Any, inputs: Any) -> bool:
+        """Add these outputs to the cost. False if they do not concern our parameters."""
         if weights is None or isinstance(weights, Tensor):
             weights = [weights] * len(outputs)
-        for output, weight in zip(outputs, weights, strict=True):
-            term = as_loss(output if weight is None else (output * weight.detach()).sum())
-            if self.loss is None:
-                _warn_of_outside_gradients(self._parameters)
-            gradients = differentiate(
-                term, self._parameters, create_graph=self._twice, retain_graph=True
+        pairs = zip(outputs, weights, strict=True)
+        terms = [as_loss(each if w is None else (each * w.detach()).sum()) for each, w in pairs]
+        term = sum(terms[1:], terms[0])
+        gradients = differentiate(
+            term, self._parameters, create_graph=self._twice, retain_graph=True
+        )
+        reached = {
+            p
+            for p, gradient in zip(self._parameters, gradients, strict=True)
+            if gradient is not None
+        }
+        if inputs is not None:
+            named = (
+                {inputs}
+                if isinstance(inputs, Tensor)
+                else set(inputs.values() if isinstance(inputs, dict) else inputs)
             )
-            self.loss = term if self.loss is None else self.loss + term
-            self.gradients = list(map(_add, self.gradients, gradients))
-            for parameter, gradient in zip(self._parameters, gradients, strict=True):
-                _accumulate(parameter, gradient)
+            if reached & named and reached - named:
+                raise ValueError(
+                    "backward(inputs=...) leaves out some of the optimizer's parameters that the "
+                    "loss depends on. Freeze those, or give the optimizer only the others."
+                )
+            reached &= named
+        if not reached:
+            return False
+
+        if self.loss is None:
+            _warn_of_outside_gradients(self._parameters)
+        elif self._was_cleared():
+            self.loss, self.gradients = None, [None] * len(self._parameters)
+        self.loss = _add(self.loss, term)
+        self.gradients = list(map(_add, self.gradients, gradients))
+        for parameter, gradient in zip(self._parameters, gradients, strict=True):
+            _accumulate(parameter, gradient)
+        return True
+
+    def _was_cleared(self) -> bool:
+        """Whether `zero_grad` has discarded the earlier calls."""
+        filled = [
+            p.grad for p, g in zip(self._parameters, self.gradients, strict=True) if g is not None
+        ]
+        return all(grad is None or (_was_written(grad) and not grad.any()) for grad in filled)
 
 
 def _add(total: Tensor | None, term: Tensor | None) -> Tensor | None:
@@ -157,14 +190,13 @@ def _warn_of_outside_gradients(parameters: Sequence[Tensor]) -> None:
         )
 
 
-def _was_edited(grad: Tensor | None) -> bool:
-    if grad is None or getattr(grad, "_closure_version", grad._version) == grad._version:
-        return False
-    return bool(grad.any())  # Zeroing it is harmless.
+def _was_written(grad: Tensor) -> bool:
+    return getattr(grad, "_closure_version", grad._version) != grad._version
 
 
 def _warn_of_edited_gradients(parameters: Sequence[Tensor]) -> None:
-    if any(_was_edited(parameter.grad) for parameter in parameters):
+    grads = (parameter.grad for parameter in parameters)
+    if any(grad is not None and _was_written(grad) and grad.any() for grad in grads):
         warnings.warn(
             "Changes to .grad inside the closure, such as clipping, are ignored: this optimizer "
             "needs the true gradient. Limit its steps with max_step or max_radius instead.",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._random import private_generator
 from ..linalg import NonFiniteProductError
-from ..linalg.smallest_eigenvalue import SymmetricOperator
+from ..linalg.smallest_eigenvalue import SmallestEigenvalue, SymmetricOperator
 from .objective import FINITE_DIFFERENCE, USER, OutOfTimeError
 from .point import Point
 from .space import Values
@@ -60,6 +60,20 @@ class Hessian:
         if not math.isfinite(norm := image.norm().item()):
             raise NonFiniteProductError
         return norm
+
+    def confirmed(
+        self, solve: Callable[[SymmetricOperator], SmallestEigenvalue], *seeds: int
+    ) -> SmallestEigenvalue:
+        """λmin from `solve`, with products that have passed `confirm`."""
+        operator = self.operator(*seeds)
+        if not operator.dimension:
+            return solve(operator)
+        self.confirm(operator.sample())
+        lowest = solve(operator)
+        # Below double precision, a random direction dilutes an error too much to show it.
+        if self._point.epsilon > 1e-10 and not self.confirm(lowest.vector):
+            return solve(operator)
+        return lowest
 
     def confirm(self, direction: Tensor) -> bool:
         """Test the products against finite differences, and fall back to those if they fail.

@@ -167,6 +167,11 @@ class Point:
         """A typical length: the point's own norm, or 1 if that is less."""
         return max(1.0, self._norms[3])
 
+    @property
+    def rounding_level(self) -> float:
+        """The relative error to expect in a derivative. Half precision rounds only its results."""
+        return self.epsilon * (16 if self.epsilon < 1e-4 else 1)
+
     @cached_property
     def step_limit(self) -> float:
         """ϱ, the longest step that all retractions allow from here."""

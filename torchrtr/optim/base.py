@@ -201,7 +201,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         Nothing is measured against the start, which may be far off, or at the solution already.
         """
         point = iterate.point
-        accuracy = max(self._default_accuracy, min(16 * point.epsilon, point.epsilon ** (2 / 3)))
+        accuracy = max(self._default_accuracy, point.rounding_level)
         loose = min(32 * accuracy, max(point.epsilon**0.5, 32 * self._default_accuracy))
         if iterate.stalls:  # The cost is noisier than its dtype suggests.
             accuracy = loose

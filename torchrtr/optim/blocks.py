@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..manifolds.retraction import RetractionError
 from ..manifolds.tangent_space import TangentSpace
 from ..parameter import FLAT, geometry_of
 
@@ -57,16 +58,22 @@ class Block:
     def retract(self, direction: Tensor, factor: Tensor | float) -> Tensor:
         """The point after the step factor · direction, cut to the retraction's radius."""
         retraction, x = self.geometry.retraction, self.x
-        if retraction.radius < torch.inf or retraction.local_radius:
+        limit: Any = min(retraction.radius, self.manifold._longest_fixed_step)
+        if limit < torch.inf or retraction.local_radius:
             # A built-in retraction moves each copy alone, so each may use the whole radius.
             squares = self.tangent.squared_lengths(direction) * factor**2
-            limit: Any = retraction.radius
             if retraction.local_radius:
                 limit = retraction.local_radius(x).clamp(max=limit)
                 limit = limit.view(squares.shape) if self.geometry.is_built_in else limit.min()
             lengths = (squares if self.geometry.is_built_in else squares.sum()).sqrt()
             factor = factor * (limit / lengths).clamp(max=1)
-        return retraction(x, factor * direction)
+        moved = retraction(x, factor * direction)
+        if self.manifold._longest_fixed_step < torch.inf and not moved.isfinite().all():
+            raise RetractionError(
+                f"A step on {self.manifold} gave NaN or inf, so that parameter was not changed. "
+                "Lower lr, and check that nothing has moved it off its manifold."
+            )
+        return moved
 
     def _fitted(self, value: Tensor, like: Tensor) -> Tensor:
         """torch's optimizers keep their state entry by entry, in the parameter's shape."""
@@ -149,6 +156,7 @@ def split(
             blocks += _sparse_pieces(parameter, gradient, own)
         elif geometry is FLAT and keep_plain:
             plain.append(parameter)
+            _fit_plain_state(parameter, own)
         elif geometry.stack_key and 0 < parameter.numel() <= _block_entries(parameter) // 8:
             history = len(own), float(own.get("step", 0))
             key = geometry.stack_key, parameter.shape, parameter.dtype, parameter.device, history
@@ -162,6 +170,13 @@ def split(
             some = members[first : first + count]
             blocks += [_Stack(some)] if len(some) > 1 else _pieces(*some[0])
     return plain, blocks
+
+
+def _fit_plain_state(parameter: Tensor, state: State) -> None:
+    """After `unconstrain`, the state can be a manifold's. Then it starts again."""
+    tensors = [value for name, value in state.items() if name != "step" and value is not None]
+    if any(value.shape != parameter.shape or value.dtype != parameter.dtype for value in tensors):
+        state.clear()
 
 
 def _sparse_pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Block]:

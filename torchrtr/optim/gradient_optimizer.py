@@ -15,7 +15,7 @@ from torch import Tensor
 from .._options import check_number
 from .._precision import working_dtype
 from ..manifolds.retraction import RetractionError
-from ..objective import Closure, Point
+from ..objective import Closure, Objective, Point
 from ..objective.closure import as_loss, check_closure, differentiate
 from ..parameter import FLAT, geometry_of, restore_feasibility
 from .base import Group, RiemannianOptimizer
@@ -80,12 +80,12 @@ class GradientOptimizer(RiemannianOptimizer):
         with _undone_on_failure(parameters, self.state):
             for group, plain, blocks in work:
                 self._update(group, plain, blocks)
-        self._versions = {id(p): p._version for p in parameters if p.requires_grad}
+        self._versions = {id(p): _mark(p) for p in parameters if p.requires_grad}
 
     def _touched(self, parameters: list[Tensor]) -> list[Tensor]:
         """The parameters that anything but this optimizer may have written to."""
         versions = vars(self).get("_versions", {})
-        return [p for p in parameters if versions.get(id(p)) != p._version and p.requires_grad]
+        return [p for p in parameters if versions.get(id(p)) != _mark(p) and p.requires_grad]
 
     def _gradient(self, block: Block, group: Group, weight_decay: float) -> Tensor:
         """The Riemannian gradient of the cost to minimize. It may be `.grad` itself."""
@@ -107,6 +107,14 @@ class GradientOptimizer(RiemannianOptimizer):
             grad_norm=math.sqrt(squared_norm),
             step_size=float(self._options["lr"]),
         )
+
+    def _bind(self, closure: Closure) -> Objective:
+        if any(group["weight_decay"] for group in self.param_groups):
+            raise ValueError(
+                "minimize tests the gradient of the closure's loss, which lacks weight_decay. "
+                "Add the penalty to that loss, or call step in a loop."
+            )
+        return super()._bind(closure)
 
     def _advance(self, iterate: Iterate) -> Move | None:
         point, space = iterate.point, iterate.point.space
@@ -137,6 +145,11 @@ class GradientOptimizer(RiemannianOptimizer):
         for name in ("differentiable", "capturable", "fused"):
             if group.get(name):
                 raise ValueError(f"{type(self).__name__} does not offer {name}=True. Leave it out.")
+
+
+def _mark(parameter: Tensor) -> tuple[int, int] | None:
+    """Changes when a constrained parameter is written to, unless that is in place on `.data`."""
+    return None if geometry_of(parameter) is FLAT else (parameter._version, parameter.data_ptr())
 
 
 def _full_precision(parameters: list[Tensor]) -> ExitStack:
@@ -174,13 +187,17 @@ def _call(closure: Closure, parameters: list[Tensor]) -> Any:
     check_closure(closure, "step")
     trainable = [parameter for parameter in parameters if parameter.requires_grad]
     reached: list[Tensor] = []
+    before = [(p.grad, None if p.grad is None else p.grad._version) for p in trainable]
     with ExitStack() as hooks, torch.enable_grad():
         for parameter in trainable:
             hooks.enter_context(parameter.register_post_accumulate_grad_hook(reached.append))
         loss = closure()
         # Lightning's closure returns None to skip a batch; others fill `.grad` by hand.
         has_graph = isinstance(loss, Tensor) and loss.requires_grad
-        by_hand = not has_graph and any(p.grad is not None for p in trainable)
+        by_hand = not has_graph and any(
+            p.grad is not None and (p.grad is not grad or p.grad._version != version)
+            for p, (grad, version) in zip(trainable, before, strict=True)
+        )
         if reached or loss is None or by_hand or not trainable:
             return loss
         loss = as_loss(loss)

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from .._options import check_callable, check_integer, check_number
-from ..linalg.smallest_eigenvalue import SmallestEigenvalue, smallest_eigenvalue
+from ..linalg.smallest_eigenvalue import SmallestEigenvalue, SymmetricOperator, smallest_eigenvalue
 from ..linalg.truncated_cg import ModelPath, ModelStep
 from ..objective import Closure, Point
 from ..objective.objective import FINITE_DIFFERENCE
@@ -74,25 +74,27 @@ class SecondOrderOptimizer(ClosureOptimizer):
 
     def _test_curvature(self, iterate: Iterate) -> SmallestEigenvalue:
         # A new start vector at each iteration: the point must not depend on the one in use.
-        operator = iterate.hessian.operator(self._options["seed"], self._progress["iteration"])
-        if operator.dimension:
-            iterate.hessian.confirm(operator.sample())
-        eps_h = self._options["eps_h"]
-        if eps_h is None:
-            eps_h = self._default_eps_h(iterate, operator.norm_estimate())
-        iterate.eps_h = eps_h
-        return smallest_eigenvalue(
-            operator,
-            tolerance=max(1e-6, 100 * iterate.point.epsilon),
-            max_products=self._options["max_lanczos"],
-            threshold=-eps_h,
-        )
+        seeds = self._options["seed"], self._progress["iteration"]
+
+        def test(operator: SymmetricOperator) -> SmallestEigenvalue:
+            eps_h = self._options["eps_h"]
+            if eps_h is None:
+                eps_h = self._default_eps_h(iterate, operator.norm_estimate())
+            iterate.eps_h = eps_h
+            return smallest_eigenvalue(
+                operator,
+                tolerance=max(1e-6, 100 * iterate.point.epsilon),
+                max_products=self._options["max_lanczos"],
+                threshold=-eps_h,
+            )
+
+        return iterate.hessian.confirmed(test, *seeds)
 
     def _default_eps_h(self, iterate: Iterate, hessian_norm: float) -> float:
         point = iterate.point
         accuracy = point.epsilon**0.5
         if point.objective.hessian_source != FINITE_DIFFERENCE:
-            accuracy = min(accuracy, max(self._default_accuracy, 64 * point.epsilon))
+            accuracy = min(accuracy, max(self._default_accuracy, 4 * point.rounding_level))
         rounding = accuracy * (hessian_norm + point.euclidean_grad_norm / point.size)
         # Along a symmetry of the cost, a small gradient leaves an eigenvalue of its own size.
         return max(rounding, point.grad_norm if iterate.eps_g != math.inf else 0.0)
