@@ -2,9 +2,13 @@
 
 import math
 import multiprocessing
+import re
 import resource
+import statistics
 import sys
 import time
+import timeit
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -12,12 +16,17 @@ import torch
 
 import torchrtr as rt
 from torchrtr import sdp
+from torchrtr.objective import Derivatives, Objective, Point
+from torchrtr.objective.hessian import Hessian
 
 from . import problems
 from .timing import header, row
 
 
 def peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, `getrusage` would start from the parent's peak.
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
@@ -38,9 +47,17 @@ def torus(n, seed):
 
 
 def relaxation(n, seed):
-    solution = sdp.solve(torus(n, seed), 1e-3, rank=12, seed=seed)
+    """Solves the problem. Returns the certificate's kind, and a parameter and cost to time."""
+    matrix = torus(n, seed).tocoo()
+    solution = sdp.solve(matrix, 1e-3, rank=12, seed=seed)
     assert solution.certified, solution
-    return solution.hessian_evaluations, solution.certificate
+    entries = torch.sparse_coo_tensor(
+        np.stack(matrix.coords), matrix.data, matrix.shape, check_invariants=False
+    )
+    return solution.certificate, lambda: (
+        rt.ManifoldParameter(solution.factor, rt.Oblique()),
+        rt.QuadraticForm(entries),
+    )
 
 
 def closure(n, seed):
@@ -49,26 +66,28 @@ def closure(n, seed):
     x = rt.ManifoldParameter(problem.start()[0], rt.Sphere())
     result = rt.RTR([x], 1e-6, math.inf).minimize(lambda: problem.cost(x))
     assert result.converged, result
-    return result.hessian_evaluations, ""
+    return "", lambda: (x, problem.cost)
+
+
+def product_seconds(x, cost):
+    hessian = Hessian(
+        Point.current(Objective([x], lambda: cost(x), Derivatives()), second_order=True)
+    )
+    u = hessian.operator().sample()
+    return statistics.median(timeit.repeat(lambda: hessian(u), number=1, repeat=15))
 
 
 def measure(solve, n, seed):
     solve(1000, seed)  # Imports and first calls are no part of it.
     before, started = peak_megabytes(), time.perf_counter()
-    products, certificate = solve(n, seed)
-    return time.perf_counter() - started, products, peak_megabytes() - before, certificate
+    certificate, at_the_solution = solve(n, seed)
+    seconds, megabytes = time.perf_counter() - started, peak_megabytes() - before
+    return seconds, product_seconds(*at_the_solution()), megabytes, certificate
 
 
 def run(arguments):
     header(
-        "Scaling",
-        "problem",
-        "n",
-        "time",
-        "Hessian products",
-        "time a product",
-        "peak memory",
-        "certificate",
+        "Scaling", "problem", "n", "time", "one Hessian product", "added peak memory", "certificate"
     )
     for name, solve in (
         ("closure, ground state", closure),
@@ -76,15 +95,14 @@ def run(arguments):
     ):
         for n in (10**4, 10**5, 10**6):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds, products, megabytes, certificate = pool.apply(
+                seconds, product, megabytes, certificate = pool.apply(
                     measure, (solve, n, arguments.seed)
                 )
             row(
                 name,
                 f"{n:,}",
                 f"{seconds:.3g} s",
-                products,
-                f"{1000 * seconds / products:.3g} ms",
+                f"{1000 * product:.3g} ms",
                 f"{megabytes:,.0f} MB",
                 certificate,
             )
