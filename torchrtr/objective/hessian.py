@@ -96,18 +96,14 @@ class Hessian:
         """Compares along a chord, so that the retraction's own bend plays no part."""
         point, tangent = self._point, self._point.tangent
         curvature_part = self._convert(direction, [torch.zeros_like(x) for x in point.values])
-        scale = (
-            image - tangent.project(curvature_part)
-        ).norm().item() + point.euclidean_grad_norm / point.size
+        euclidean_part = image - tangent.project(curvature_part)
+        scale = euclidean_part.norm().item() + point.euclidean_grad_norm / point.size
         gaps = []
         for stretch in (1.0, 0.3, 0.07):
             change, chord = self._secant(direction, central=True, stretch=stretch)
             claimed = self._exact_product(chord) or change
-            gaps.append(
-                tangent.project(
-                    tangent.pull_back([a - b for a, b in zip(claimed, change, strict=True)])
-                )
-            )
+            differences = [a - b for a, b in zip(claimed, change, strict=True)]
+            gaps.append(tangent.project(tangent.pull_back(differences)))
             if not gaps[-1].norm() > 50 * point.epsilon ** (2 / 3) * scale:
                 return True
         # Kinks and noise make the gaps differ among themselves; dropped curvature does not.

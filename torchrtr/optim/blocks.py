@@ -81,9 +81,9 @@ class Block:
             return value
         if value.shape == self.parameter.shape:
             value = self.geometry.as_point(value).sum_to_size(like.shape)
-        return (value if like.is_complex() else value.abs() if value.is_complex() else value).to(
-            like
-        )
+        if value.is_complex() and not like.is_complex():
+            value = value.abs()
+        return value.to(like)
 
 
 class _Rows(Block):
