@@ -102,6 +102,23 @@ def test_stored_pickles_open_whole(path):
     assert model.to_empty(device="meta")[0].weight.manifold == rt.Stiefel()
 
 
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*/runs.pickle")), ids=lambda p: p.parent.name
+)
+def test_every_pickled_optimizer_and_report_opens_whole(path):
+    runs, (result, eigenpair, taylor, manifold_check) = pickle.loads(path.read_bytes())
+    assert runs.keys() == ALL.keys()
+    for name, (model, optimizer) in runs.items():
+        twin, resumed = checkpoints.resume(path.with_name(f"{name}.pt"))
+        checkpoints.train(model, optimizer, range(5, 7))
+        checkpoints.train(twin, resumed, range(5, 7))
+        assert_close(model.state_dict(), twin.state_dict())
+    assert (type(result), type(result.history[0])) == (rt.Result, rt.Record)
+    assert (result.loss, eigenpair.value) == pytest.approx((-1, 1))
+    assert taylor.passed
+    assert manifold_check.passed
+
+
 def test_a_newer_format_or_another_method_is_refused_and_changes_nothing():
     x, _ = rayleigh()
     optimizer, state = rt.RTR([x]), rt.RTR([x], eps_g=1.0).state_dict()
