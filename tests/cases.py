@@ -121,7 +121,7 @@ def over(cases):
 every_case = over(CASES)
 every_retraction = pytest.mark.parametrize(
     ("case", "name"),
-    [(case, retraction.name) for case in CASES for retraction in case.manifold._retractions()],
+    [(case, retraction.name) for case in CASES for retraction in case.manifold.named_retractions()],
     ids=str,
 )
 both_precisions = pytest.mark.parametrize("real", [torch.float64, torch.float32], ids=["64", "32"])

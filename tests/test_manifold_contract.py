@@ -69,9 +69,11 @@ def test_tangent_projection_is_orthogonal_and_has_the_right_rank(case):
     ]
     rows = torch.stack(images).flatten(1)
     rows = torch.cat([rows.real, rows.imag], dim=1) if case.complex else rows
-    assert torch.linalg.matrix_rank(rows, atol=1e-8) == case.dimension == manifold._dimension(x)
+    assert (
+        torch.linalg.matrix_rank(rows, atol=1e-8) == case.dimension == manifold.tangent_dimension(x)
+    )
     assert_close(manifold.project_tangent(x, images[0]), images[0])
-    space, (a, b) = manifold._tangent_space(x), randn(2, *case.shape, dtype=x.dtype)
+    space, (a, b) = manifold.tangent_space_at(x), randn(2, *case.shape, dtype=x.dtype)
     assert_close((space.project(a).conj() * b).real.sum(), (a.conj() * space.project(b)).real.sum())
 
 
@@ -151,7 +153,7 @@ def test_gradient_represents_the_derivative_in_the_metric(case):
     point, _ = derivatives(case, x)
     (from_solver,) = point.tangent.vectors(point.gradient)
     assert_close(manifold.inner(x, from_solver, u).sum(), expected, rtol=1e-6, atol=1e-8)
-    assert_close(manifold._tangent_space(x).gradient(point.euclidean_gradient[0]), from_solver)
+    assert_close(manifold.tangent_space_at(x).gradient(point.euclidean_gradient[0]), from_solver)
 
 
 @every_case

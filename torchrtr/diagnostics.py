@@ -233,7 +233,7 @@ def _looking_at(
 
 
 def _of_second_order(geometry: Geometry) -> Geometry:
-    retraction = next(each for each in geometry.manifold._retractions() if each.order == 2)
+    retraction = next(each for each in geometry.manifold.named_retractions() if each.order == 2)
     return Geometry(geometry.manifold, retraction, geometry.row_axis)
 
 

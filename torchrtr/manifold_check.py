@@ -48,7 +48,7 @@ def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> Manifo
     parameter = ManifoldParameter(widen(data), manifold)
     x, generator = parameter.data, private_generator(data.device, "manifold", seed)
     a, b, weights = (torch.empty_like(x).normal_(generator=generator) for _ in range(3))
-    space = manifold._tangent_space(x)
+    space = manifold.tangent_space_at(x)
     u = manifold.project_tangent(x, a)
     length = manifold.inner(x, u, u).sum().sqrt()
     y = parameter.retraction(
@@ -84,7 +84,7 @@ def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> Manifo
             lambda: check_hessian(parameter, cost, seed=seed)
         ),
     }
-    for retraction in manifold._retractions():
+    for retraction in manifold.named_retractions():
         moving = ManifoldParameter(x, manifold, retraction)
         claim = f"the retraction {retraction.name!r} is feasible and of order {retraction.order}"
         results[claim] = _holds(partial(check_retraction, moving, seed=seed))

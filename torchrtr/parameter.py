@@ -42,7 +42,7 @@ class Geometry:
     def is_built_in(self) -> bool:
         """Whether the manifold and the retraction are ours, so that more is known of them."""
         ours = type(self.manifold).__module__.startswith(manifolds.__name__)
-        return ours and self.retraction in self.manifold._retractions()
+        return ours and self.retraction in self.manifold.named_retractions()
 
     @cached_property
     def stack_key(self) -> str | None:
@@ -74,13 +74,13 @@ class Geometry:
     def place(self, stored: Tensor) -> bool:
         """Project `stored` in place unless it is feasible. Returns whether it had to."""
         point = self.as_point(stored).to(stored.dtype)
-        self.manifold._check(point)
+        self.manifold.require_point_shape(point)
         if stored.is_meta:
             return False
         if moved := not self.holds(stored):
             stored.copy_(self.as_stored(self.manifold.project(point), stored))
         if type(self.manifold).inner is not Manifold.inner:
-            self.manifold._check_metric(self.as_point(stored))
+            self.manifold.require_euclidean_metric(self.as_point(stored))
         return moved
 
 
@@ -186,7 +186,7 @@ def restore_feasibility(parameters: list[Tensor]) -> None:
 def describe(geometry: Geometry) -> dict[str, Any]:
     """What is stored of a geometry. A built-in retraction goes by its name, so it may change."""
     retraction = geometry.retraction
-    built_in = retraction in geometry.manifold._retractions()
+    built_in = retraction in geometry.manifold.named_retractions()
     return {
         "manifold": geometry.manifold,
         "retraction": retraction.name if built_in else retraction,

@@ -57,7 +57,7 @@ class Manifold(ABC):
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point to `x`. Raises ValueError where there is none."""
-        self._check(x)
+        self.require_point_shape(x)
         if not x.isfinite().all():
             raise ValueError(
                 f"Cannot project onto {self}: the data holds NaN or inf. Start from finite values."
@@ -67,7 +67,7 @@ class Manifold(ABC):
     def contains(self, x: Tensor, *, atol: float | None = None) -> bool:
         """Whether every copy meets the constraint to `atol` (default: rounding in its dtype)."""
         try:
-            self._check(x)
+            self.require_point_shape(x)
         except ValueError:
             return False
         if not x.numel():
@@ -90,7 +90,7 @@ class Manifold(ABC):
         size = [n for part in shape for n in (part if isinstance(part, Sequence) else [part])]
         dtype = dtype or torch.get_default_dtype()
         noise = torch.randn(size, dtype=working_dtype(dtype), device=device, generator=generator)
-        self._check(noise)
+        self.require_point_shape(noise)
         return self._from_noise(noise).to(dtype).contiguous()
 
     @abstractmethod
@@ -99,7 +99,7 @@ class Manifold(ABC):
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """The metric at `x`, applied to two tangent vectors."""
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return self._sum(real_product(space.coordinates(u), space.coordinates(v)))
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -115,7 +115,7 @@ class Manifold(ABC):
                 key: getattr(choice, key) for key in ("order", "radius") if hasattr(choice, key)
             }
             return Retraction(choice, **known)
-        offered = self._retractions()
+        offered = self.named_retractions()
         for retraction in offered:
             if choice in (None, retraction.name):
                 return retraction
@@ -126,8 +126,8 @@ class Manifold(ABC):
 
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Carry the tangent vector `u` from `x` to `y`."""
-        there = self._tangent_space(y)
-        return there.vector(there.project(self._tangent_space(x).coordinates(u)))
+        there = self.tangent_space_at(y)
+        return there.vector(there.project(self.tangent_space_at(x).coordinates(u)))
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves `x` with velocity `u`."""
@@ -161,18 +161,18 @@ class Manifold(ABC):
         scale = x.abs().max().clamp_min(torch.finfo(x.dtype).tiny)
         return (self.project(x) - x).abs().max() / scale
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         """The real dimension of all copies together; for a large custom manifold, a bound on it."""
         return projector_rank(self, x) if real_entries(x) <= 1024 else real_entries(x)
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         """The named retractions, the default first. Of a user's own, no order is known."""
         own = (
             [] if type(self).retract is Manifold.retract else [Retraction(self.retract, name="own")]
         )
         return [*own, Retraction(self._project_sum, order=2, name="projection")]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature | None:
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature | None:
         """Adds the W(u) for which Hess f[u] = Proj(∇²f[u] + W(u)); None if that is zero.
 
         ⟨u, W(u)⟩ = ⟨∇f, γ''(0)⟩ for the geodesic γ with velocity u. Work that does not depend on
@@ -180,7 +180,7 @@ class Manifold(ABC):
         """
         return projector_derivative(self, x, euclidean_gradient)
 
-    def _tangent_space(self, x: Tensor) -> TangentSpace:
+    def tangent_space_at(self, x: Tensor) -> TangentSpace:
         return TangentSpace(self, x)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
@@ -191,7 +191,7 @@ class Manifold(ABC):
         """The axes that one copy fills."""
         return tuple(range(-(self._point_ndim or x.ndim), 0))
 
-    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+    def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         """The axes of the smallest part that can move alone, such as a row of `Oblique`."""
         return self._point_axes(x)
 
@@ -199,7 +199,7 @@ class Manifold(ABC):
         """Add up the entries of each copy."""
         return entries.sum(self._point_axes(entries))
 
-    def _check(self, x: Tensor) -> None:
+    def require_point_shape(self, x: Tensor) -> None:
         """Raise ValueError if no point has this tensor's shape and dtype."""
         if not (x.is_floating_point() or x.is_complex()):
             raise ValueError(
@@ -215,7 +215,7 @@ class Manifold(ABC):
                 f"{tuple(x.shape)}. Reshape the data, or choose another manifold."
             )
 
-    def _check_metric(self, x: Tensor) -> None:
+    def require_euclidean_metric(self, x: Tensor) -> None:
         """Solvers would silently ignore a subclass's `inner`, so it must be the Euclidean one."""
         noise = torch.empty_like(x).normal_(generator=private_generator(x.device))
         u = self.project_tangent(x, noise)

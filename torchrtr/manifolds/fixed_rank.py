@@ -60,27 +60,27 @@ class FixedRank(Manifold):
         check_integer("rank", self.rank)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._tangent_space(x).project(u)
+        return self.tangent_space_at(x).project(u)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return _product_of_full_rank(_leading_factors(x + u, self.rank))
 
     def _orthographic(self, x: Tensor, u: Tensor) -> Tensor:
-        space, moved = self._tangent_space(x), x + u
+        space, moved = self.tangent_space_at(x), x + u
         columns, rows = moved @ space.right.mH, space.left.mH @ moved
         exact = columns @ torch.linalg.solve(rows @ space.right.mH, rows)
         return _product_of_full_rank(_leading_factors(exact, self.rank))
 
     def _room(self, x: Tensor) -> Tensor:
-        return self._tangent_space(x).values[..., -1] / 2
+        return self.tangent_space_at(x).values[..., -1] / 2
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="svd"),
             Retraction(self._orthographic, order=2, local_radius=self._room, name="orthographic"),
         ]
 
-    def _tangent_space(self, x: Tensor) -> _LowRank:
+    def tangent_space_at(self, x: Tensor) -> _LowRank:
         return _LowRank(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -94,12 +94,12 @@ class FixedRank(Manifold):
         excess = values[..., self.rank : self.rank + 1].sum(-1) / values[..., 0]
         return excess.masked_fill(_is_deficient(values[..., : self.rank]), torch.inf).max()
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         normal = math.prod(x.shape[:-2]) * (x.shape[-2] - self.rank) * (x.shape[-1] - self.rank)
         return real_entries(x) - normal * (2 if x.is_complex() else 1)
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         if self.rank > min(x.shape[-2:]):
             raise ValueError(
                 f"No matrix of shape {tuple(x.shape)} has rank {self.rank}. Lower the rank."
@@ -137,7 +137,7 @@ class PSDFixedRank(Manifold):
     _point_ndim = 2
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._tangent_space(x).project(u)
+        return self.tangent_space_at(x).project(u)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         moved = x + u
@@ -166,13 +166,13 @@ class PSDFixedRank(Manifold):
         drift = drift - 2 * trace_function(overlap.mH @ overlap, safe_sqrt)
         return self._sum(real_product(chord, chord)) + (drift - drift.detach())
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, name="exp")]
 
-    def _tangent_space(self, x: Tensor) -> _Horizontal:
+    def tangent_space_at(self, x: Tensor) -> _Horizontal:
         return _Horizontal(self, x)
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> None:
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> None:
         return None
 
     def _project(self, x: Tensor) -> Tensor:
@@ -184,13 +184,13 @@ class PSDFixedRank(Manifold):
             _is_deficient(torch.linalg.svdvals(x)).any(), torch.inf
         )
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         rank = x.shape[-1]
         rotations = rank**2 if x.is_complex() else rank * (rank - 1) // 2
         return real_entries(x) - math.prod(x.shape[:-2]) * rotations
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         if x.shape[-1] > x.shape[-2]:
             raise ValueError(
                 f"{self} holds a tall factor, but the shape is {tuple(x.shape)}. Transpose it."

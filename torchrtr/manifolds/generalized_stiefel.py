@@ -37,7 +37,7 @@ class _Orthonormalized(TangentSpace):
         return _STIEFEL.project_tangent(self.frame, coordinates)
 
     def curvature(self, euclidean_gradient: Tensor) -> Curvature:
-        return _STIEFEL._curvature(self.frame, self.pull_back(euclidean_gradient))
+        return _STIEFEL.curvature_term(self.frame, self.pull_back(euclidean_gradient))
 
 
 class GeneralizedStiefel(Manifold):
@@ -95,7 +95,7 @@ class GeneralizedStiefel(Manifold):
         return GeneralizedStiefel, (self._matrix,)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return u - x @ hermitian_part(space.frame.mH @ space.coordinates(u))
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -114,10 +114,10 @@ class GeneralizedStiefel(Manifold):
         return self._along(_STIEFEL._cayley, x, u)
 
     def _along(self, curve: Callable[[Tensor, Tensor], Tensor], x: Tensor, u: Tensor) -> Tensor:
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return space.vector(curve(space.frame, space.coordinates(u)))
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="polar"),
             Retraction(self._qr, order=1, name="qr"),
@@ -125,25 +125,25 @@ class GeneralizedStiefel(Manifold):
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _tangent_space(self, x: Tensor) -> _Orthonormalized:
+    def tangent_space_at(self, x: Tensor) -> _Orthonormalized:
         return _Orthonormalized(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return space.vector(_STIEFEL._project(space.frame))
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        return self._tangent_space(noise).vector(_STIEFEL._from_noise(noise))
+        return self.tangent_space_at(noise).vector(_STIEFEL._from_noise(noise))
 
     def _violation(self, x: Tensor) -> Tensor:
         # Rounding X already moves RX by this much more.
-        return _STIEFEL._violation(self._tangent_space(x).frame) / max(1.0, self._condition / 16)
+        return _STIEFEL._violation(self.tangent_space_at(x).frame) / max(1.0, self._condition / 16)
 
-    def _dimension(self, x: Tensor) -> int:
-        return _STIEFEL._dimension(x)
+    def tangent_dimension(self, x: Tensor) -> int:
+        return _STIEFEL.tangent_dimension(x)
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         size = len(self._matrix)
         if not x.shape[-1] <= x.shape[-2] == size:
             raise ValueError(

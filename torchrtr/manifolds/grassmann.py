@@ -46,7 +46,7 @@ class Grassmann(Orthonormal):
         outside = self.project_tangent(tall(x), tall(y))
         return trace_function(outside.mH @ outside, arcsin_squared)
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="polar"),
             Retraction(self._qr, order=2, name="qr"),
@@ -54,6 +54,6 @@ class Grassmann(Orthonormal):
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         rank, ambient = sorted(x.shape[-2:])
         return real_entries(x) // max(ambient, 1) * (ambient - rank)

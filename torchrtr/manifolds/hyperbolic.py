@@ -42,7 +42,7 @@ class _Hyperbolic(Manifold):
         """s = sinh²(√c · distance / 2)."""
         raise NotImplementedError
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, radius=_LONGEST_STEP / self.c**0.5, name="exp")]
 
 
@@ -107,7 +107,7 @@ class PoincareBall(_Hyperbolic):
         """1 − c‖x‖², kept positive for a point that rounding has put on the rim."""
         return (1 - self.c * _dot(x, x)).clamp_min(epsilon(x))
 
-    def _tangent_space(self, x: Tensor) -> _Conformal:
+    def tangent_space_at(self, x: Tensor) -> _Conformal:
         return _Conformal(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ class PoincareBall(_Hyperbolic):
     def _violation(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).masked_fill((self.c * _dot(x, x) >= 1).any(), torch.inf)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel()
 
 
@@ -168,7 +168,7 @@ class Hyperboloid(_Hyperbolic):
         return u + self.c * (_dot(x, u) - 2 * x[..., :1] * u[..., :1]) * x
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
-        coordinates = self._tangent_space(x).coordinates(u)
+        coordinates = self.tangent_space_at(x).coordinates(u)
         squared = self.c * _dot(coordinates, coordinates)
         length = squared.clamp_min(epsilon(x)).sqrt()
         angle = length.clamp_max(-2 * math.log(_rim(x)))  # From one rim to the other.
@@ -187,7 +187,7 @@ class Hyperboloid(_Hyperbolic):
         chord = x_space / (1 + x_time) - y_space / (1 + y_time)
         return _dot(chord, chord) * (1 + x_time) * (1 + y_time) / 4
 
-    def _tangent_space(self, x: Tensor) -> _Boosted:
+    def tangent_space_at(self, x: Tensor) -> _Boosted:
         return _Boosted(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -197,7 +197,7 @@ class Hyperboloid(_Hyperbolic):
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self._project(noise / math.sqrt(self.c * noise.shape[-1]))
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() - math.prod(x.shape[:-1])
 
 

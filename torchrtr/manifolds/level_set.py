@@ -141,17 +141,17 @@ class LevelSet(Manifold):
         return f"LevelSet({getattr(self.h, '__name__', type(self.h).__name__)})"
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._tangent_space(x).project(u)
+        return self.tangent_space_at(x).project(u)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         # Newton's shortest corrections end within O(‖u‖⁴) of the nearest point.
         equations = _Equations(self.h, x)
         return equations.unflatten(self._solve(equations, flatten((x + u).detach())))
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, name="projection")]
 
-    def _tangent_space(self, x: Tensor) -> _Kernel:
+    def tangent_space_at(self, x: Tensor) -> _Kernel:
         return _Kernel(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -214,7 +214,7 @@ class LevelSet(Manifold):
         )
         return jacobian.new_tensor(error)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return real_entries(x) - len(_Equations(self.h, x)(flatten(x)))
 
 

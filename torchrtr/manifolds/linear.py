@@ -29,10 +29,10 @@ class _Subspace(Manifold):
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return self._project(u)
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, name="exp")]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> None:
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> None:
         return None
 
 
@@ -47,18 +47,18 @@ class Euclidean(_Subspace):
     def _project(self, x: Tensor) -> Tensor:
         return x
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return real_entries(x)
 
-    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+    def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
 
 
 class _SquareMatrices(_Subspace):
     _point_ndim = 2
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         self._check_square(x)
 
 
@@ -73,7 +73,7 @@ class Symmetric(_SquareMatrices):
     def _project(self, x: Tensor) -> Tensor:
         return hermitian_part(x)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() if x.is_complex() else math.prod(x.shape[:-1]) * (x.shape[-1] + 1) // 2
 
 
@@ -88,5 +88,5 @@ class SkewSymmetric(_SquareMatrices):
     def _project(self, x: Tensor) -> Tensor:
         return skew_part(x)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() if x.is_complex() else math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2

@@ -92,7 +92,7 @@ class Orthonormal(Manifold):
         # After an enormous step, rounding can make the system singular.
         return self._polar(torch.where(solved.isfinite(), solved - x, x + u))
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
         if is_wide(x):
             row_weights = -hermitian_part(euclidean_gradient @ x.mH)
             return lambda u, base: add_product(base, row_weights, u)

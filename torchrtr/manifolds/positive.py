@@ -48,13 +48,13 @@ class Positive(Manifold):
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return (y / x).log().square().sum()
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="hyperbola"),
             Retraction(self.exp, order=2, radius=8.0, name="exp"),
         ]
 
-    def _tangent_space(self, x: Tensor) -> _Relative:
+    def tangent_space_at(self, x: Tensor) -> _Relative:
         return _Relative(self, x, x)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -66,10 +66,10 @@ class Positive(Manifold):
     def _violation(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).masked_fill((x <= 0).any(), torch.inf)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel()
 
-    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+    def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
 
 

@@ -61,22 +61,22 @@ class SymmetricPositiveDefinite(Manifold):
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         # As X/2 + (X + U)X⁻¹(X + U)/2, which is visibly positive definite.
-        half = torch.linalg.solve_triangular(self._tangent_space(x).root, x + u, upper=False)
+        half = torch.linalg.solve_triangular(self.tangent_space_at(x).root, x + u, upper=False)
         return _kept_definite(hermitian_part(x + half.mH @ half) / 2)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return space.vector(torch.matrix_exp(space.coordinates(u)))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return space.vector(matrix_function(hermitian_part(space.coordinates(y)), torch.log))
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        relative = hermitian_part(self._tangent_space(x).coordinates(y))
+        relative = hermitian_part(self.tangent_space_at(x).coordinates(y))
         return trace_function(relative, lambda values: values.log().square())
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="quadratic"),
             # A step of length r multiplies the condition number by up to exp(√2 r).
@@ -88,7 +88,7 @@ class SymmetricPositiveDefinite(Manifold):
     def _add(self, x: Tensor, u: Tensor) -> Tensor:
         return hermitian_part(x + u)
 
-    def _tangent_space(self, x: Tensor) -> _Whitened:
+    def tangent_space_at(self, x: Tensor) -> _Whitened:
         return _Whitened(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -116,11 +116,11 @@ class SymmetricPositiveDefinite(Manifold):
         asymmetry = self._sum((x - x.mH).abs()) / self._sum(x.abs())
         return asymmetry.masked_fill(torch.linalg.cholesky_ex(x).info != 0, math.inf).max()
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() if x.is_complex() else math.prod(x.shape[:-1]) * (x.shape[-1] + 1) // 2
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         self._check_square(x)
 
 

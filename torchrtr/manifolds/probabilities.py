@@ -54,7 +54,7 @@ class _Probabilities(Manifold):
     _real_only = True
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        space = self._tangent_space(x)
+        space = self.tangent_space_at(x)
         return space.vector(space.project(space.coordinates(u)))
 
     def _from_noise(self, noise: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ class Simplex(_Probabilities):
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return 4 * Sphere().squared_dist(x.sqrt(), y.sqrt())
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="root"),
             Retraction(self.exp, order=2, radius=1.0, local_radius=_room, name="exp"),
@@ -102,14 +102,14 @@ class Simplex(_Probabilities):
     def _add(self, x: Tensor, u: Tensor) -> Tensor:
         return _normalized(x + u)
 
-    def _tangent_space(self, x: Tensor) -> _Fisher:
+    def tangent_space_at(self, x: Tensor) -> _Fisher:
         return _Fisher(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
         x = made_positive(self, x)
         return _normalized(x / x.amax(-1, keepdim=True))
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() - math.prod(x.shape[:-1])
 
 
@@ -129,20 +129,20 @@ class DoublyStochastic(_Probabilities):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return _balanced(_moved_in_roots(x, u))
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, name="sinkhorn")]
 
-    def _tangent_space(self, x: Tensor) -> _DoubleFisher:
+    def tangent_space_at(self, x: Tensor) -> _DoubleFisher:
         return _DoubleFisher(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
         return _balanced(made_positive(self, x))
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-2]) * (x.shape[-1] - 1) ** 2
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         self._check_square(x)
 
 

@@ -54,7 +54,7 @@ class SpecialEuclidean(Manifold):
     def _cayley(self, x: Tensor, u: Tensor) -> Tensor:
         return _along(_ROTATIONS._cayley, x, u)
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="polar"),
             Retraction(self._qr, order=1, name="qr"),
@@ -62,8 +62,8 @@ class SpecialEuclidean(Manifold):
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
-        curvature = _ROTATIONS._curvature(_turn(x), _turn(euclidean_gradient))
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
+        curvature = _ROTATIONS.curvature_term(_turn(x), _turn(euclidean_gradient))
         return lambda u, base: _join(curvature(_turn(u), _turn(base)), _shift(base), 0)
 
     def _project(self, x: Tensor) -> Tensor:
@@ -76,11 +76,11 @@ class SpecialEuclidean(Manifold):
         last_row_error = (x - _join(_turn(x), _shift(x), 1)).abs().max()
         return _ROTATIONS._violation(_turn(x)).maximum(last_row_error)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         self._check_square(x)
         if x.shape[-1] < 2:
             raise ValueError(f"{self} needs (n + 1) × (n + 1) matrices for motions of n ≥ 1 axes.")

@@ -45,7 +45,7 @@ class SpecialOrthogonal(Orthonormal):
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return 4 * trace_function(_half_sines_squared(x, y), arcsin_squared)
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="polar"),
             Retraction(self._qr, order=1, name="qr"),
@@ -70,11 +70,11 @@ class SpecialOrthogonal(Orthonormal):
     def _violation(self, x: Tensor) -> Tensor:
         return super()._violation(x).masked_fill((torch.linalg.det(x) <= 0).any(), math.inf)
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         self._check_square(x)
         if x.is_complex():
             raise ValueError(f"{self} holds real matrices. For unitary ones, use Stiefel().")

@@ -31,11 +31,11 @@ class _UnitVectors(Manifold):
         return torch.addcmul(u, x, self._dot(x, u), value=-1)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._normalize(x + u)
+        return self.normalize(x + u)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         squared_angle = self._dot(u, u)
-        return self._normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
+        return self.normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         if (self._dot(x + y, x + y) <= (4 * epsilon(x)) ** 2).any():
@@ -61,13 +61,13 @@ class _UnitVectors(Manifold):
         obtuse_angle = 2 * half_cosine.masked_fill(acute, 0).acos()
         return acute, half_sine_squared.masked_fill(~acute, 0), obtuse_angle
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="projection"),
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _curvature(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
         weights = -self._dot(x, euclidean_gradient)
         return lambda u, base: torch.addcmul(base, weights, u)
 
@@ -78,15 +78,15 @@ class _UnitVectors(Manifold):
                 f"Cannot project onto {self}: a zero vector has no direction. "
                 "Start from nonzero values, such as torch.randn."
             )
-        return self._normalize(x / largest)  # Scaled first, or the squares could overflow.
+        return self.normalize(x / largest)  # Scaled first, or the squares could overflow.
 
     def _violation(self, x: Tensor) -> Tensor:
         return (self._dot(x, x).sqrt() - 1).abs().max()
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return real_entries(x) - x.numel() // max(x.shape[self.dim], 1)
 
-    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+    def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return (self.dim,)
 
     def _largest(self, x: Tensor) -> Tensor:
@@ -97,8 +97,8 @@ class _UnitVectors(Manifold):
             return u.dot(v)
         return real_product(u, v).sum(self.dim, keepdim=True)
 
-    def _normalize(self, x: Tensor) -> Tensor:
-        return x / squared_norms(x, self._factor_axes(x)).sqrt()
+    def normalize(self, x: Tensor) -> Tensor:
+        return x / squared_norms(x, self.factor_axes(x)).sqrt()
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ class Sphere(_UnitVectors):
     def _point_axes(self, x: Tensor) -> tuple[int, ...]:
         return (self.dim,)
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         if not -x.ndim <= self.dim < x.ndim:
             raise ValueError(
                 f"{self} names an axis that shape {tuple(x.shape)} does not have. dim is the axis "
@@ -149,10 +149,10 @@ class ComplexCircle(_UnitVectors):
 
     _point_ndim = None
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         return x.numel()
 
-    def _factor_axes(self, x: Tensor) -> tuple[int, ...]:
+    def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
 
     def _largest(self, x: Tensor) -> Tensor:
@@ -167,8 +167,8 @@ class ComplexCircle(_UnitVectors):
             *shape, dtype=dtype or torch.get_default_dtype().to_complex(), **options
         )
 
-    def _check(self, x: Tensor) -> None:
-        super()._check(x)
+    def require_point_shape(self, x: Tensor) -> None:
+        super().require_point_shape(x)
         if not x.is_complex():
             raise ValueError(
                 f"{self} needs complex data, not {x.dtype}. Use torch.complex64 or "

@@ -27,7 +27,7 @@ class Stiefel(Orthonormal):
         overlap = x.mH @ u
         return add_product(u, x, overlap + overlap.mH, -0.5)
 
-    def _retractions(self) -> list[Retraction]:
+    def named_retractions(self) -> list[Retraction]:
         return [
             Retraction(self.retract, order=2, name="polar"),
             Retraction(self._qr, order=1, name="qr"),
@@ -35,7 +35,7 @@ class Stiefel(Orthonormal):
             Retraction(self.exp, order=2, name="exp"),
         ]
 
-    def _dimension(self, x: Tensor) -> int:
+    def tangent_dimension(self, x: Tensor) -> int:
         columns = min(x.shape[-2:])
         constraints = columns**2 if x.is_complex() else columns * (columns + 1) // 2
         return real_entries(x) - math.prod(x.shape[:-2]) * constraints

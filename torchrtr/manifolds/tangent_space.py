@@ -49,7 +49,7 @@ class TangentSpace:
 
     def squared_lengths(self, vector: Tensor) -> Tensor:
         """‖vector‖² for each part that can move alone, in a shape that broadcasts against it."""
-        return squared_norms(self.coordinates(vector), self.manifold._factor_axes(self.x))
+        return squared_norms(self.coordinates(vector), self.manifold.factor_axes(self.x))
 
     def transport(self, y: Tensor, vector: Tensor) -> Tensor:
         """Carry a vector to the point y."""
@@ -57,7 +57,7 @@ class TangentSpace:
 
     def curvature(self, euclidean_gradient: Tensor) -> Curvature | None:
         """The Riemannian Hessian's curvature term in coordinates, before projection."""
-        return self.manifold._curvature(self.x, euclidean_gradient)
+        return self.manifold.curvature_term(self.x, euclidean_gradient)
 
 
 class Scaled(TangentSpace):

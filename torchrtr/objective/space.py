@@ -117,12 +117,14 @@ class Tangent:
     def __init__(self, space: Space, values: Values) -> None:
         self._space, self._values = space, values
         pairs = list(zip(space.geometries, values, strict=True))
-        self._factors = [geometry.manifold._tangent_space(x) for geometry, x in pairs]
+        self._factors = [geometry.manifold.tangent_space_at(x) for geometry, x in pairs]
 
     @property
     def dimension(self) -> int:
         if self._space.dimension is None:  # It is the same at every point.
-            self._space.dimension = sum(each.manifold._dimension(each.x) for each in self._factors)
+            self._space.dimension = sum(
+                each.manifold.tangent_dimension(each.x) for each in self._factors
+            )
         return self._space.dimension
 
     def project(self, flat: Tensor) -> Tensor:

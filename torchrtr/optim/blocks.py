@@ -39,7 +39,7 @@ class Block:
 
     @cached_property
     def tangent(self) -> TangentSpace:
-        return self.manifold._tangent_space(self.x)
+        return self.manifold.tangent_space_at(self.x)
 
     def has(self, name: str) -> bool:
         """Whether the state held this tensor before the step."""
@@ -210,5 +210,5 @@ def _stored_names(state: State) -> frozenset[str]:
 def _has_free_rows(parameter: Tensor) -> bool:
     """Whether a row can move without the others; on the Stiefel manifold it cannot."""
     geometry = geometry_of(parameter)
-    axes = geometry.manifold._factor_axes(parameter)
+    axes = geometry.manifold.factor_axes(parameter)
     return geometry.row_axis is None and all(axis % parameter.ndim for axis in axes)

@@ -37,7 +37,7 @@ class RetractionWithSweeps:
             if self._out_of_time():
                 break
             pulled = self._multiply(ahead).neg_().addcmul_(self._sums, ahead)
-            previous, current = current, _OBLIQUE._normalize(pulled)
+            previous, current = current, _OBLIQUE.normalize(pulled)
             ahead = torch.lerp(previous, current, 1 + sweep / (sweep + 3))
         return current if self._value(current) < self._value(start) - self._rounding else start
 
