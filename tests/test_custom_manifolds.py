@@ -9,6 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
+from torchrtr.manifolds import orthonormal
 
 from cases import both_precisions, orthonormality
 from optimizers import closure_optimizers, every_optimizer, gradient_optimizers
@@ -206,3 +207,32 @@ def test_a_projector_without_a_graph_is_refused_unless_it_is_flat():
     with pytest.raises(ValueError, match="cannot be differentiated"):
         rt.lambda_min(x, lambda: (x**3).sum())
     assert rt.lambda_min(y, lambda: y.square().sum()).value == pytest.approx(2)
+
+
+def test_a_subclass_has_random_points():
+    x = Frames().random(5, 2, dtype=F64)
+    assert_close(x.T @ x, torch.eye(2, dtype=F64))
+    assert not torch.equal(x, Frames().random(5, 2, dtype=F64))
+
+
+def test_a_subclass_is_stacked_unless_it_overrides_a_formula(monkeypatch):
+    class Renamed(rt.Stiefel):
+        def describe(self):
+            return "frames"
+
+    class ForOneMatrix(rt.Stiefel):
+        def project_tangent(self, x, u):
+            return u - x @ (x.T @ u + u.T @ x) / 2
+
+    polar, shapes, ends = orthonormal.polar_factor, {}, []
+    for manifold in (rt.Stiefel(), Renamed(), ForOneMatrix()):
+        frames = [rt.ManifoldParameter(randn(5, 2, seed=seed), manifold) for seed in range(3)]
+        seen = shapes[type(manifold)] = []
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                orthonormal, "polar_factor", lambda y, s=seen: s.append(y.ndim) or polar(y)
+            )
+            rt.RiemannianSGD(frames, 0.1).step(lambda f=frames: (torch.stack(f) ** 3).sum())
+        ends.append(torch.stack(frames))
+    assert shapes == {rt.Stiefel: [3], Renamed: [3], ForOneMatrix: [2, 2, 2]}
+    assert_close(ends[1:], ends[:1] * 2)

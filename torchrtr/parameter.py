@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from dataclasses import dataclass, is_dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from ._precision import widen
 from ._storage import FORMAT_VERSION, check_format
 from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice
+from .manifolds.capabilities import Capabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +41,19 @@ class Geometry:
         return Geometry(manifold, manifold.retraction(retraction), row_axis)
 
     @cached_property
-    def is_built_in(self) -> bool:
-        """Whether the manifold and the retraction are ours, so that more is known of them."""
-        ours = type(self.manifold).__module__.startswith(manifolds.__name__)
-        return ours and self.retraction in self.manifold.named_retractions()
+    def capabilities(self) -> Capabilities:
+        """What the manifold declares, less what a retraction from elsewhere may not keep."""
+        declared = self.manifold.capabilities
+        if self.retraction in self.manifold.named_retractions():
+            return declared
+        return replace(declared, copywise=False, can_fail=True)
 
     @cached_property
-    def stack_key(self) -> str | None:
+    def stack_key(self) -> Hashable | None:
         """Equal for geometries whose points can be stacked as copies; None if they cannot."""
-        manifold = self.manifold
-        if not (self.is_built_in and is_dataclass(manifold) and manifold._point_ndim):
-            return None
-        if self.row_axis is not None or getattr(manifold, "dim", -1) >= 0:
-            return None
-        return f"{manifold} {self.retraction.name}"
+        if self.capabilities.copywise and self.manifold.can_stack() and self.row_axis is None:
+            return type(self.manifold), repr(self.manifold), self.retraction.name
+        return None
 
     def as_point(self, stored: Tensor) -> Tensor:
         """A tensor of the parameter's shape, in the manifold's shape and the working dtype."""

@@ -1,8 +1,9 @@
 """What every manifold offers, and the defaults that suit a submanifold of Euclidean space."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass, replace
+from inspect import getmembers, isfunction
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .._precision import epsilon, widen, working_dtype
 from .._random import private_generator
+from .capabilities import Capabilities
 from .from_projector import projector_derivative, projector_rank
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
@@ -39,10 +41,17 @@ class Manifold(ABC):
     True
     """
 
+    capabilities: ClassVar[Capabilities] = Capabilities()
     _point_ndim: ClassVar[int | None] = None  # None: the whole tensor is one point.
     _real_only: ClassVar[bool] = False
-    _can_fail: ClassVar[bool] = False  # Whether a retraction can raise RetractionError.
-    _longest_fixed_step: ClassVar[float] = math.inf  # For steps that no cost confirms.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A declaration holds for the formulas that it was made for, and not for overrides."""
+        super().__init_subclass__(**options)
+        declarer = next(base for base in cls.__mro__ if "capabilities" in vars(base))
+        formulas = (name for name, _ in getmembers(declarer, isfunction) if name[:2] != "__")
+        if any(getattr(cls, name) is not getattr(declarer, name) for name in formulas):
+            cls.capabilities = replace(cls.capabilities, copywise=False, can_fail=True)
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self) or vars(self).keys() != vars(other).keys():
@@ -149,17 +158,11 @@ class Manifold(ABC):
         """The geodesic distance. Its gradient at x = y is taken to be zero."""
         return safe_sqrt(self.squared_dist(x, y))
 
-    def _project(self, x: Tensor) -> Tensor:
-        """`project`, for finite data of a valid shape in its working dtype."""
-        raise NotImplementedError(f"{self} must define project(x), which gives the nearest point.")
+    # What parameters and solvers ask of a manifold.
 
-    def _project_sum(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.project(x + u)
-
-    def _violation(self, x: Tensor) -> Tensor:
-        """The largest error in the constraint, over all copies."""
-        scale = x.abs().max().clamp_min(torch.finfo(x.dtype).tiny)
-        return (self.project(x) - x).abs().max() / scale
+    def tangent_space_at(self, x: Tensor) -> TangentSpace:
+        """The tangent space at `x`, in coordinates where the metric is the dot product."""
+        return TangentSpace(self, x)
 
     def tangent_dimension(self, x: Tensor) -> int:
         """The real dimension of all copies together; for a large custom manifold, a bound on it."""
@@ -180,24 +183,9 @@ class Manifold(ABC):
         """
         return projector_derivative(self, x, euclidean_gradient)
 
-    def tangent_space_at(self, x: Tensor) -> TangentSpace:
-        return TangentSpace(self, x)
-
-    def _from_noise(self, noise: Tensor) -> Tensor:
-        """A random point, made from standard normal entries."""
-        return self._project(noise)
-
-    def _point_axes(self, x: Tensor) -> tuple[int, ...]:
-        """The axes that one copy fills."""
-        return tuple(range(-(self._point_ndim or x.ndim), 0))
-
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         """The axes of the smallest part that can move alone, such as a row of `Oblique`."""
         return self._point_axes(x)
-
-    def _sum(self, entries: Tensor) -> Tensor:
-        """Add up the entries of each copy."""
-        return entries.sum(self._point_axes(entries))
 
     def require_point_shape(self, x: Tensor) -> None:
         """Raise ValueError if no point has this tensor's shape and dtype."""
@@ -223,9 +211,40 @@ class Manifold(ABC):
         if (theirs - ours).abs() > 1e-3 * ours:
             raise ValueError(
                 f"{self} defines its own metric, but a custom manifold has the Euclidean one. "
-                "Remove "
-                "`inner`; to rescale directions, give RTR a preconditioner."
+                "Remove `inner`; to rescale directions, give RTR a preconditioner."
             )
+
+    def can_stack(self) -> bool:
+        """Whether points of manifolds that print alike can be copies along a new first axis."""
+        return self.capabilities.copywise and bool(self._point_ndim) and is_dataclass(self)
+
+    def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor | None:
+        """On a quotient, another tensor that stands for the same point; otherwise None."""
+        return None
+
+    def _project(self, x: Tensor) -> Tensor:
+        """`project`, for finite data of a valid shape in its working dtype."""
+        raise NotImplementedError(f"{self} must define project(x), which gives the nearest point.")
+
+    def _project_sum(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.project(x + u)
+
+    def _violation(self, x: Tensor) -> Tensor:
+        """The largest error in the constraint, over all copies."""
+        scale = x.abs().max().clamp_min(torch.finfo(x.dtype).tiny)
+        return (self.project(x) - x).abs().max() / scale
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        """A random point, made from standard normal entries."""
+        return self.project(noise)
+
+    def _point_axes(self, x: Tensor) -> tuple[int, ...]:
+        """The axes that one copy fills."""
+        return tuple(range(-(self._point_ndim or x.ndim), 0))
+
+    def _sum(self, entries: Tensor) -> Tensor:
+        """Add up the entries of each copy."""
+        return entries.sum(self._point_axes(entries))
 
     def _check_square(self, x: Tensor) -> None:
         if x.shape[-1] != x.shape[-2]:

@@ -15,6 +15,8 @@ from .._options import check_integer
 from .._precision import epsilon
 from .._random import private_generator
 from .base import Manifold, real_entries
+from .capabilities import CLOSED_FORM
+from .matrices import random_unitary
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
 from .spectral import matrix_function, trace_function
@@ -54,6 +56,7 @@ class FixedRank(Manifold):
 
     rank: int
 
+    capabilities = CLOSED_FORM
     _point_ndim = 2
 
     def __post_init__(self) -> None:
@@ -134,6 +137,7 @@ class PSDFixedRank(Manifold):
     tensor(5.)
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = 2
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -168,6 +172,9 @@ class PSDFixedRank(Manifold):
 
     def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, name="exp")]
+
+    def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return x @ random_unitary(x, generator)
 
     def tangent_space_at(self, x: Tensor) -> _Horizontal:
         return _Horizontal(self, x)

@@ -1,19 +1,14 @@
 """What follows from `project_tangent` alone, for manifolds that users define."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from .._precision import epsilon
 from .._random import private_generator
-from .tangent_space import Curvature
-
-if TYPE_CHECKING:
-    from .base import Manifold
+from .tangent_space import Curvature, Formulas
 
 
-def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> Curvature | None:
+def projector_derivative(manifold: Formulas, x: Tensor, gradient: Tensor) -> Curvature | None:
     """The curvature term, from differentiating project_tangent(x, gradient) (paper, appendix A)."""
     with torch.enable_grad():
         x = x.detach().requires_grad_()
@@ -29,7 +24,7 @@ def projector_derivative(manifold: "Manifold", x: Tensor, gradient: Tensor) -> C
     return lambda u, base: base + torch.autograd.grad(adjoint, probe, u, retain_graph=True)[0]
 
 
-def _require_flat(manifold: "Manifold", x: Tensor, gradient: Tensor, projected: Tensor) -> None:
+def _require_flat(manifold: Formulas, x: Tensor, gradient: Tensor, projected: Tensor) -> None:
     """A projector without a graph is right only if it is the same everywhere."""
     noise = torch.empty_like(x).normal_(generator=private_generator(x.device))
     nearby = manifold.project(x + 0.01 * x.abs().mean() * manifold.project_tangent(x, noise))
@@ -42,7 +37,7 @@ def _require_flat(manifold: "Manifold", x: Tensor, gradient: Tensor, projected: 
         )
 
 
-def projector_rank(manifold: "Manifold", x: Tensor) -> int:
+def projector_rank(manifold: Formulas, x: Tensor) -> int:
     """The dimension of the tangent space, which is its projector's trace."""
     basis = torch.eye(x.numel(), dtype=x.dtype, device=x.device).view(-1, *x.shape)
     units = [*basis, *(1j * basis if x.is_complex() else [])]

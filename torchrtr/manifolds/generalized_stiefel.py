@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._precision import epsilon, widen
 from .base import Manifold
+from .capabilities import CLOSED_FORM
 from .matrices import hermitian_part
 from .retraction import Retraction
 from .stiefel import Stiefel
@@ -51,6 +52,7 @@ class GeneralizedStiefel(Manifold):
             [0.0000]])
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = 2
     _matrix: Tensor
     _root: Tensor

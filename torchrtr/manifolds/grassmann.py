@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .base import real_entries
-from .matrices import add_product, identity_like
-from .orthonormal import Orthonormal, on_columns, tall
+from .capabilities import CLOSED_FORM
+from .matrices import add_product, identity_like, random_unitary
+from .orthonormal import Orthonormal, is_wide, on_columns, tall
 from .retraction import Retraction
 from .smooth import arcsin_squared, double_angle_over_sine
 from .spectral import matrix_function, trace_function
@@ -24,6 +25,8 @@ class Grassmann(Orthonormal):
     >>> Grassmann().dist(x, x.flip(1))
     tensor(0.)
     """
+
+    capabilities = CLOSED_FORM
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -45,6 +48,10 @@ class Grassmann(Orthonormal):
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         outside = self.project_tangent(tall(x), tall(y))
         return trace_function(outside.mH @ outside, arcsin_squared)
+
+    def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        turn = random_unitary(tall(x), generator)
+        return turn @ x if is_wide(x) else x @ turn
 
     def named_retractions(self) -> list[Retraction]:
         return [

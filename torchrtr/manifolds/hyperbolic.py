@@ -13,6 +13,7 @@ from torch import Tensor
 from .._options import check_number
 from .._precision import epsilon
 from .base import Manifold
+from .capabilities import CLOSED_FORM
 from .retraction import Retraction
 from .smooth import arcsinh_squared, double_angle_over_sinh
 from .tangent_space import Curvature, Scaled, TangentSpace
@@ -80,6 +81,8 @@ class PoincareBall(_Hyperbolic):
     >>> PoincareBall().dist(torch.zeros(2), torch.tensor([0.5, 0.0]))  # log 3
     tensor(1.0986)
     """
+
+    capabilities = CLOSED_FORM
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return u
@@ -163,6 +166,8 @@ class Hyperboloid(_Hyperbolic):
     >>> Hyperboloid().project(torch.tensor([0.0, 0.75]))
     tensor([1.2500, 0.7500])
     """
+
+    capabilities = CLOSED_FORM
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return u + self.c * (_dot(x, u) - 2 * x[..., :1] * u[..., :1]) * x

@@ -131,8 +131,6 @@ class LevelSet(Manifold):
 
     h: Callable[[Tensor], Tensor]
 
-    _can_fail = True
-
     def __post_init__(self) -> None:
         if not callable(self.h):
             raise TypeError(f"h must be a function of the point, not {type(self.h).__name__}.")

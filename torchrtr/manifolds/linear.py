@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .base import Manifold, real_entries
+from .capabilities import CLOSED_FORM
 from .matrices import hermitian_part, skew_part
 from .retraction import Retraction
 from .smooth import real_product
@@ -44,6 +45,8 @@ class Euclidean(_Subspace):
     tensor(5.)
     """
 
+    capabilities = CLOSED_FORM
+
     def _project(self, x: Tensor) -> Tensor:
         return x
 
@@ -70,6 +73,8 @@ class Symmetric(_SquareMatrices):
     [[1.0, 1.0], [1.0, 3.0]]
     """
 
+    capabilities = CLOSED_FORM
+
     def _project(self, x: Tensor) -> Tensor:
         return hermitian_part(x)
 
@@ -84,6 +89,8 @@ class SkewSymmetric(_SquareMatrices):
     >>> SkewSymmetric().project(torch.tensor([[1.0, 2.0], [0.0, 3.0]])).tolist()
     [[0.0, 1.0], [-1.0, 0.0]]
     """
+
+    capabilities = CLOSED_FORM
 
     def _project(self, x: Tensor) -> Tensor:
         return skew_part(x)

@@ -51,6 +51,12 @@ def q_factor(tall: Tensor) -> Tensor:
     return q * phases.masked_fill(phases == 0, 1)[..., None, :]
 
 
+def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
+    """For each matrix, a uniformly random Q by which it can be multiplied from the right."""
+    size = tall.shape[-1]
+    return q_factor(tall.new_empty(*tall.shape[:-2], size, size).normal_(generator=generator))
+
+
 def polar_factor(tall: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN if Y is not finite."""
     error = gram_error(tall)

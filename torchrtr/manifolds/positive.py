@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .capabilities import CLOSED_FORM
 from .retraction import Retraction
 from .tangent_space import Curvature, Scaled
 
@@ -31,6 +32,7 @@ class Positive(Manifold):
     tensor(0.6931)
     """
 
+    capabilities = CLOSED_FORM
     _real_only = True
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:

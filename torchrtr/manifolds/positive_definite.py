@@ -1,13 +1,14 @@
 """Positive definite matrices."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .capabilities import CLOSED_FORM
 from .matrices import add_product, hermitian_part, identity_like
 from .retraction import Retraction
 from .spectral import matrix_function, trace_function
@@ -54,7 +55,7 @@ class SymmetricPositiveDefinite(Manifold):
 
     _point_ndim = 2
     # Beyond this, the quadratic curve turns round, and a step that should shrink X grows it.
-    _longest_fixed_step = 1.0
+    capabilities = replace(CLOSED_FORM, longest_fixed_step=1.0)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return hermitian_part(u)

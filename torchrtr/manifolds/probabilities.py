@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .capabilities import CLOSED_FORM
 from .positive import made_positive
 from .retraction import Retraction
 from .sphere import Sphere
@@ -77,6 +78,7 @@ class Simplex(_Probabilities):
     tensor([0.2500, 0.7500])
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = 1
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -124,6 +126,7 @@ class DoublyStochastic(_Probabilities):
             [0.2500, 0.7500]])
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = 2
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .base import Manifold
+from .capabilities import CLOSED_FORM
 from .retraction import Retraction
 from .rotations import SpecialOrthogonal
 from .tangent_space import Curvature
@@ -27,6 +28,7 @@ class SpecialEuclidean(Manifold):
     tensor(5.)
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = 2
     _real_only = True
 

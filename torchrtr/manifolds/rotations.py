@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from .capabilities import CLOSED_FORM
 from .matrices import polar_factor, skew_part
 from .orthonormal import Orthonormal
 from .retraction import Retraction
@@ -25,6 +26,8 @@ class SpecialOrthogonal(Orthonormal):
     >>> SpecialOrthogonal().dist(torch.eye(2), quarter_turn) / 2**0.5
     tensor(1.5708)
     """
+
+    capabilities = CLOSED_FORM
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return x @ skew_part(x.mT @ u)

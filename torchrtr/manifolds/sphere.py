@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold, real_entries
+from .capabilities import CLOSED_FORM
 from .retraction import Retraction
 from .smooth import (
     arcsin_squared,
@@ -111,9 +112,14 @@ class Sphere(_UnitVectors):
 
     dim: int = -1
 
+    capabilities = CLOSED_FORM
+
     def __post_init__(self) -> None:
         if not isinstance(self.dim, int) or isinstance(self.dim, bool):
             raise TypeError(f"dim must be the integer index of an axis, not {self.dim!r}.")
+
+    def can_stack(self) -> bool:
+        return self.dim < 0 and super().can_stack()  # A new first axis would renumber the others.
 
     def _point_axes(self, x: Tensor) -> tuple[int, ...]:
         return (self.dim,)
@@ -136,6 +142,7 @@ class Oblique(_UnitVectors):
             [0.0000, 1.0000]])
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = 2
 
 
@@ -147,6 +154,7 @@ class ComplexCircle(_UnitVectors):
     tensor([0.6000+0.8000j])
     """
 
+    capabilities = CLOSED_FORM
     _point_ndim = None
 
     def tangent_dimension(self, x: Tensor) -> int:

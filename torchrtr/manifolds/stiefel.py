@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .base import real_entries
+from .capabilities import CLOSED_FORM
 from .matrices import add_product
 from .orthonormal import Orthonormal, on_columns
 from .retraction import Retraction
@@ -15,12 +16,17 @@ from .retraction import Retraction
 class Stiefel(Orthonormal):
     """Matrices with orthonormal columns (rows, if they are wide), under the Euclidean metric.
 
+    Real square ones form two components, of determinant 1 and -1. No optimizer can cross from one
+    to the other, so start in the right one, or solve once from each.
+
     Retractions: "polar" (default) and "exp" of second order; "qr" and "cayley" of first.
 
     >>> x = Stiefel().random(5, 2)
     >>> torch.allclose(x.T @ x, torch.eye(2), atol=1e-6)
     True
     """
+
+    capabilities = CLOSED_FORM
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:

@@ -1,17 +1,28 @@
 """A tangent space in coordinates where the metric is the plain dot product."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from torch import Tensor
 
 from .smooth import squared_norms
 
-if TYPE_CHECKING:
-    from .base import Manifold
-
 Curvature = Callable[[Tensor, Tensor], Tensor]
 """(u, base) ↦ base + W(u), for the Hessian's curvature term W. The sum is often one kernel."""
+
+
+class Formulas(Protocol):
+    """The part of a `Manifold` from which its tangent spaces are built."""
+
+    def project(self, x: Tensor) -> Tensor: ...
+
+    def project_tangent(self, x: Tensor, u: Tensor) -> Tensor: ...
+
+    def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor: ...
+
+    def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature | None: ...
+
+    def factor_axes(self, x: Tensor) -> tuple[int, ...]: ...
 
 
 class TangentSpace:
@@ -23,7 +34,7 @@ class TangentSpace:
     in `__init__`.
     """
 
-    def __init__(self, manifold: "Manifold", x: Tensor) -> None:
+    def __init__(self, manifold: Formulas, x: Tensor) -> None:
         self.manifold = manifold
         self.x = x
 
@@ -63,7 +74,7 @@ class TangentSpace:
 class Scaled(TangentSpace):
     """For a metric that weighs entries: the tangent vector scale · c has the coordinates c."""
 
-    def __init__(self, manifold: "Manifold", x: Tensor, scale: Tensor) -> None:
+    def __init__(self, manifold: Formulas, x: Tensor, scale: Tensor) -> None:
         super().__init__(manifold, x)
         self.scale = scale
 

@@ -122,9 +122,8 @@ class Tangent:
     @property
     def dimension(self) -> int:
         if self._space.dimension is None:  # It is the same at every point.
-            self._space.dimension = sum(
-                each.manifold.tangent_dimension(each.x) for each in self._factors
-            )
+            pairs = zip(self._space.geometries, self._values, strict=True)
+            self._space.dimension = sum(g.manifold.tangent_dimension(x) for g, x in pairs)
         return self._space.dimension
 
     def project(self, flat: Tensor) -> Tensor:

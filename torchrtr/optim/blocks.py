@@ -58,17 +58,18 @@ class Block:
     def retract(self, direction: Tensor, factor: Tensor | float) -> Tensor:
         """The point after the step factor · direction, cut to the retraction's radius."""
         retraction, x = self.geometry.retraction, self.x
-        limit: Any = min(retraction.radius, self.manifold._longest_fixed_step)
+        declared = self.geometry.capabilities
+        limit: Any = min(retraction.radius, declared.longest_fixed_step)
         if limit < torch.inf or retraction.local_radius:
-            # A built-in retraction moves each copy alone, so each may use the whole radius.
+            # Where each copy moves alone, each may use the whole radius.
             squares = self.tangent.squared_lengths(direction) * factor**2
             if retraction.local_radius:
                 limit = retraction.local_radius(x).clamp(max=limit)
-                limit = limit.view(squares.shape) if self.geometry.is_built_in else limit.min()
-            lengths = (squares if self.geometry.is_built_in else squares.sum()).sqrt()
+                limit = limit.view(squares.shape) if declared.copywise else limit.min()
+            lengths = (squares if declared.copywise else squares.sum()).sqrt()
             factor = factor * (limit / lengths).clamp(max=1)
         moved = retraction(x, factor * direction)
-        if self.manifold._longest_fixed_step < torch.inf and not moved.isfinite().all():
+        if declared.longest_fixed_step < torch.inf and not moved.isfinite().all():
             raise RetractionError(
                 f"A step on {self.manifold} gave NaN or inf, so that parameter was not changed. "
                 "Lower lr, and check that nothing has moved it off its manifold."
@@ -192,7 +193,9 @@ def _sparse_pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Bl
 
 def _pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Block]:
     count = parameter.numel() // _block_entries(parameter)
-    if count < 2 or not (geometry_of(parameter).is_built_in and _has_free_rows(parameter)):
+    if count < 2 or not (
+        geometry_of(parameter).capabilities.copywise and _has_free_rows(parameter)
+    ):
         return [Block(parameter, parameter.detach(), gradient, state)]
     length = -(-len(parameter) // count)
     runs = [slice(first, first + length) for first in range(0, len(parameter), length)]

@@ -165,7 +165,7 @@ def _full_precision(parameters: list[Tensor]) -> ExitStack:
 def _undone_on_failure(parameters: list[Tensor], state: dict[Tensor, Any]) -> Iterator[None]:
     """Where a retraction can fail halfway through a step, keep a copy to go back to."""
     geometries = map(geometry_of, parameters)
-    if all(each.is_built_in and not each.manifold._can_fail for each in geometries):
+    if not any(each.capabilities.can_fail for each in geometries):
         yield
         return
     saved = [(p, p.clone(), copy.deepcopy(state.get(p, {}))) for p in parameters]

@@ -1,0 +1,24 @@
+"""What a manifold declares about its formulas, so that no optimizer has to guess."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """The defaults assume nothing, and are safe for any manifold.
+
+    Attributes:
+        copywise: the formulas take any leading axes, and move each copy alone. Parameters can then
+            be stacked, or cut into runs of rows.
+        can_fail: a retraction can raise `RetractionError`, or give NaN for a finite step.
+        longest_fixed_step: a limit on the steps of SGD and Adam, which no cost confirms.
+    """
+
+    copywise: bool = False
+    can_fail: bool = True
+    longest_fixed_step: float = math.inf
+
+
+CLOSED_FORM = Capabilities(copywise=True, can_fail=False)
+"""For retractions that are formulas on the trailing axes."""
