@@ -108,10 +108,14 @@ def test_stored_pickles_open_whole(path):
 def test_every_pickled_optimizer_and_report_opens_whole(path):
     runs, (result, eigenpair, taylor, manifold_check) = pickle.loads(path.read_bytes())
     assert runs.keys() == ALL.keys()
+    assert runs["RTR"][1].state_dict()["torchrtr"]["radius"] == pytest.approx(0.7187743074)
     for name, (model, optimizer) in runs.items():
-        twin, resumed = checkpoints.resume(path.with_name(f"{name}.pt"))
+        twin, resumed = checkpoints.build(name)
+        twin.load_state_dict(model.state_dict())
+        resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
         checkpoints.train(model, optimizer, range(5, 7))
         checkpoints.train(twin, resumed, range(5, 7))
+        assert optimizer.state_dict()["torchrtr"]["iteration"] == 7
         assert_close(model.state_dict(), twin.state_dict())
     assert (type(result), type(result.history[0])) == (rt.Result, rt.Record)
     assert (result.loss, eigenpair.value) == pytest.approx((-1, 1))
