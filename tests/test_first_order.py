@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 from torchrtr.objective import Derivatives, Objective, Point
-from torchrtr.optim.line_search import LineSearch
+from torchrtr.solvers.line_search import LineSearch
 
 from problems import F64, Recorded, randn, rayleigh, symmetric
 

@@ -13,7 +13,8 @@ from torch.testing import assert_close
 import torchrtr as rt
 from torchrtr.linalg.cubic import cubic_step
 from torchrtr.linalg.lanczos import Lanczos
-from torchrtr.optim import line_search, related
+from torchrtr.optim import related
+from torchrtr.solvers import line_search
 
 from cases import every_case
 from problems import F64, brockett, randn, rosenbrock, symmetric

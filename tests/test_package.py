@@ -14,10 +14,11 @@ LAYERS = [
     {"manifolds", "linalg"},
     {"parameter"},
     {"constraints", "objective"},
+    {"solvers"},
     {"optim"},
     {"monitor", "diagnostics", "bounds"},
-    {"sdp", "manifold_check"},
-    {"cli"},
+    {"sdp"},
+    {"cli", "_moved"},
     {"__init__", "__main__"},
 ]
 PROGRAM = """

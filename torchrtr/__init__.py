@@ -1,9 +1,8 @@
 """Optimization on manifolds for PyTorch."""
 
-from . import bounds, sdp
+from . import _moved, bounds, sdp  # noqa: F401
 from .constraints import constrain, unconstrain
-from .diagnostics import check_gradient, check_hessian, check_retraction, lambda_min
-from .manifold_check import check_manifold
+from .diagnostics import check_gradient, check_hessian, check_manifold, check_retraction, lambda_min
 from .manifolds import (
     ComplexCircle,
     DoublyStochastic,

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from ._options import check_callable, check_integer
 from .objective import Closure
-from .objective.ranks import is_first_rank
+from .objective.data_parallel import is_first_rank
 from .optim import Record
 from .optim.base import RiemannianOptimizer
 
@@ -58,22 +58,22 @@ class TensorBoardLogger:
                 f"writer_or_dir must be a SummaryWriter or a path, not {writer_or_dir!r}."
             )
 
-        self._listeners = optimizer._audience.listeners
-        self._scribe: _Scribe | None = None
+        self._listeners = optimizer._listeners.listeners
+        self._listener: _Writer | None = None
         if is_first_rank():
             writer = open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
-            self._scribe = _Scribe(writer, every, lambda_min_every or 0, closure)
-            self._listeners.append(self._scribe)
+            self._listener = _Writer(writer, every, lambda_min_every or 0, closure)
+            self._listeners.append(self._listener)
 
     def close(self) -> None:
         """Detach from the optimizer and write everything out."""
-        scribe, self._scribe = self._scribe, None
-        if scribe:
-            self._listeners.remove(scribe)
+        listener, self._listener = self._listener, None
+        if listener:
+            self._listeners.remove(listener)
             if self._owns_writer:
-                scribe.writer.close()
+                listener.writer.close()
             else:
-                scribe.flush()
+                listener.flush()
 
     def __enter__(self) -> "TensorBoardLogger":
         return self
@@ -82,7 +82,7 @@ class TensorBoardLogger:
         self.close()
 
 
-class _Scribe:
+class _Writer:
     """The listener that does the writing."""
 
     def __init__(

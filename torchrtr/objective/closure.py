@@ -34,9 +34,9 @@ def check_closure(closure: Any, caller: str) -> None:
         )
 
 
-def evaluate(closure: Closure, parameters: Sequence[Tensor], *, twice: bool) -> Evaluation:
-    """Call the closure. With `twice`, in such a way that its gradient can be differentiated."""
-    backward = _BackwardCatcher(parameters, twice)
+def evaluate(closure: Closure, parameters: Sequence[Tensor], *, create_graph: bool) -> Evaluation:
+    """Call the closure. With `create_graph`, its gradient can be differentiated."""
+    backward = _BackwardCatcher(parameters, create_graph)
     # A compiled graph has no second derivative.
     with torch.compiler.set_stance("force_eager"), backward:
         returned = closure()
@@ -96,9 +96,9 @@ def gradients_kept(parameters: Sequence[Tensor]) -> Iterator[None]:
 class _BackwardCatcher(TorchFunctionMode):
     """Stands in for `backward`, which would free the graph. The cost is the sum over its calls."""
 
-    def __init__(self, parameters: Sequence[Tensor], twice: bool) -> None:
+    def __init__(self, parameters: Sequence[Tensor], create_graph: bool) -> None:
         super().__init__()
-        self._parameters, self._twice = parameters, twice
+        self._parameters, self._create_graph = parameters, create_graph
         self.loss: Tensor | None = None
         self.gradients: Gradients = [None] * len(parameters)
 
@@ -111,7 +111,7 @@ class _BackwardCatcher(TorchFunctionMode):
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
             if not self._backward(outputs, weights, kwargs.get("inputs")):
                 function(*args, **{**kwargs, "retain_graph": True})
-        elif self._twice and function in _ATTENTION:
+        elif self._create_graph and function in _ATTENTION:
             with sdpa_kernel(SDPBackend.MATH):  # The fused kernels have no second derivative.
                 return function(*args, **kwargs)
         else:
@@ -126,7 +126,7 @@ class _BackwardCatcher(TorchFunctionMode):
         terms = [as_loss(each if w is None else (each * w.detach()).sum()) for each, w in pairs]
         term = sum(terms[1:], terms[0])
         gradients = differentiate(
-            term, self._parameters, create_graph=self._twice, retain_graph=True
+            term, self._parameters, create_graph=self._create_graph, retain_graph=True
         )
         reached = {
             p

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._options import check_callable, check_choice
 from .closure import Closure, Evaluation, evaluate
-from .ranks import Ranks
+from .data_parallel import DataParallel
 from .replay import Replay
 from .space import Space, Values
 
@@ -66,7 +66,7 @@ class Objective:
         closure: Closure,
         derivatives: Derivatives,
         *,
-        ranks: Ranks | None = None,
+        ranks: DataParallel | None = None,
         observing: bool = False,
     ) -> None:
         """`observing` is for a look from outside, which must leave no trace on the training."""
@@ -76,7 +76,7 @@ class Objective:
         self._moves = [bool(p.requires_grad and p.numel()) for p in parameters]
         self.closure, self.derivatives = closure, derivatives
         self.hessian_source = derivatives.hessian_source
-        self.ranks = ranks or Ranks()
+        self.ranks = ranks or DataParallel()
         self.replay = Replay([p.device for p in parameters], first_call_counts=not observing)
         self.counts = Counts()
         self.deadline = math.inf
@@ -92,12 +92,12 @@ class Objective:
         other.hessian_source, other._origin = self.hessian_source, self
         return other
 
-    def evaluate(self, values: Values, *, twice: bool) -> Evaluation:
+    def evaluate(self, values: Values, *, create_graph: bool) -> Evaluation:
         """Call the closure at a point."""
         self.space.load(values)
         self.counts.cost += 1
         with self.ranks.guard(), self.replay.call(), torch.enable_grad():
-            return evaluate(self.closure, self.space.parameters, twice=twice)
+            return evaluate(self.closure, self.space.parameters, create_graph=create_graph)
 
     def call_user(self, name: str, function: Callable[..., Any], *arguments: Values) -> Values:
         """Call a user's derivative, which sees a tensor, or a list for several parameters.

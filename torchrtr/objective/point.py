@@ -18,15 +18,15 @@ class Point:
     """A point, its cost and its gradient. Tangent vectors are flat, as `Tangent` defines them.
 
     Attributes:
-        twice: whether the gradient keeps its graph, for autograd's Hessian products.
+        create_graph: whether the gradient keeps its graph, for autograd's Hessian products.
         epsilon: the rounding of the coarsest dtype among the parameters and the loss.
     """
 
     def __init__(self, objective: Objective, values: Values, *, second_order: bool) -> None:
         self.objective, self.space, self.values = objective, objective.space, values
         self.second_order = second_order
-        self.twice = second_order and objective.hessian_source == AUTOGRAD
-        self._evaluation: Evaluation = objective.evaluate(values, twice=self.twice)
+        self.create_graph = second_order and objective.hessian_source == AUTOGRAD
+        self._evaluation: Evaluation = objective.evaluate(values, create_graph=self.create_graph)
         loss = self._evaluation.loss.detach()
         self.loss = objective.ranks.mean_loss(loss.item(), self.space, values)
         self.loss_dtype = loss.dtype
@@ -72,12 +72,14 @@ class Point:
 
     @cached_property
     def own_gradients(self) -> Gradients:
-        """This rank's gradients as autograd gives them, with their graph if `twice`."""
+        """This rank's gradients as autograd gives them, with their graph if `create_graph`."""
         self.objective.counts.gradient += 1
         if self._evaluation.gradients is not None:
             return self._evaluation.gradients
         self.space.load(self.values)
-        return differentiate(self._evaluation.loss, self.space.parameters, create_graph=self.twice)
+        return differentiate(
+            self._evaluation.loss, self.space.parameters, create_graph=self.create_graph
+        )
 
     @cached_property
     def _euclidean(self) -> tuple[Values, list[bool]]:

@@ -1,11 +1,11 @@
 """The optimizers. A method's file holds its policy; `run` holds the loop that they share."""
 
+from ..solvers.result import Record, Result
 from .adam import RiemannianAdam
 from .arc import ARC
 from .armijo import RiemannianArmijo
 from .cg import RiemannianCG
 from .lbfgs import RiemannianLBFGS
-from .result import Record, Result
 from .rtr import RTR
 from .sgd import RiemannianSGD
 

@@ -11,9 +11,9 @@ from ..linalg.lanczos import Lanczos
 from ..linalg.smallest_eigenvalue import EXACT_UP_TO
 from ..linalg.truncated_cg import ModelStep
 from ..objective import Derivatives
-from ..objective.ranks import Ranks
+from ..objective.data_parallel import DataParallel
+from ..solvers.iterate import STEP_TOO_SMALL, Iterate, Move
 from .base import Group
-from .iterate import STEP_TOO_SMALL, Iterate, Move
 from .second_order import SecondOrderOptimizer
 
 _ACCEPT_ABOVE, _RELAX_ABOVE = 0.1, 0.9
@@ -53,7 +53,10 @@ class ARC(SecondOrderOptimizer):
     ) -> None:
         options = {"eps_g": eps_g, "eps_h": eps_h, "sigma": sigma, "max_inner": max_inner}
         options |= {"max_lanczos": max_lanczos, "seed": seed}
-        derivatives, ranks = Derivatives(gradient, hessian), Ranks(process_group, shard_weight)
+        derivatives, ranks = (
+            Derivatives(gradient, hessian),
+            DataParallel(process_group, shard_weight),
+        )
         super().__init__(params, options, derivatives=derivatives, ranks=ranks)
 
     def _advance(self, iterate: Iterate) -> Move | None:
@@ -68,7 +71,7 @@ class ARC(SecondOrderOptimizer):
             self._progress.pop("sigma", None)
             return None
 
-        trial, rho, visible = self._try(iterate, step, _ACCEPT_ABOVE)
+        trial, rho, above_noise = self._try(iterate, step, _ACCEPT_ABOVE)
 
         if rho > _RELAX_ABOVE:
             self._progress["sigma"] = max(_RELAX * sigma, 1e-100)
@@ -85,7 +88,7 @@ class ARC(SecondOrderOptimizer):
             "step_norm": step.length,
             "inner_iterations": products,
         }
-        return Move(trial if accepted else None, visible, details)
+        return Move(trial if accepted else None, above_noise, details)
 
     def _cubic_step(self, iterate: Iterate, sigma: float) -> ModelStep:
         point, dimension = iterate.point, iterate.point.tangent.dimension

@@ -7,11 +7,11 @@ from torch.optim.optimizer import ParamsT
 
 from .._options import check_number
 from ..objective import Derivatives
-from ..objective.ranks import Ranks
+from ..objective.data_parallel import DataParallel
+from ..solvers.iterate import STEP_TOO_SMALL, Iterate, Move
+from ..solvers.line_search import LineSearch
 from .base import Group
 from .closure_optimizer import ClosureOptimizer
-from .iterate import STEP_TOO_SMALL, Iterate, Move
-from .line_search import LineSearch
 
 
 class LineSearchOptimizer(ClosureOptimizer):
@@ -66,7 +66,7 @@ class RiemannianArmijo(LineSearchOptimizer):
             params,
             {"lr": lr, "c1": c1, "tau": tau, "eps_g": eps_g, "max_step": max_step},
             derivatives=Derivatives(gradient),
-            ranks=Ranks(process_group, shard_weight),
+            ranks=DataParallel(process_group, shard_weight),
         )
 
     def _check_options(self, group: Group) -> None:

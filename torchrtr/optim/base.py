@@ -14,12 +14,12 @@ from .._storage import FORMAT_VERSION, check_format
 from ..linalg import NonFiniteProductError
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import check_closure
+from ..objective.data_parallel import DataParallel
 from ..objective.objective import FINITE_DIFFERENCE
-from ..objective.ranks import Ranks
 from ..parameter import restore_feasibility
-from .audience import Audience
-from .iterate import Iterate, Move, Verdict
-from .result import Record, Result
+from ..solvers.iterate import Iterate, Move, Verdict
+from ..solvers.result import Record, Result
+from .listeners import Listeners
 from .run import Run
 
 Group = dict[str, Any]
@@ -45,12 +45,12 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         defaults: Group,
         *,
         derivatives: Derivatives | None = None,
-        ranks: Ranks | None = None,
+        ranks: DataParallel | None = None,
     ) -> None:
         self._check_options(defaults)
-        self._derivatives, self._ranks = derivatives or Derivatives(), ranks or Ranks()
+        self._derivatives, self._ranks = derivatives or Derivatives(), ranks or DataParallel()
         self._progress: dict[str, Any] = {"iteration": 0}
-        self._audience = Audience()
+        self._listeners = Listeners()
         super().__init__(params, defaults)
         self.register_state_dict_post_hook(_add_header)
 
@@ -122,7 +122,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         self.defaults = defaults  # torch adds an option that not every method has.
         if unpickling:
-            self._audience = Audience()
+            self._listeners = Listeners()
             self.register_state_dict_post_hook(_add_header)
 
     def _functions(self) -> dict[str, Any]:
@@ -226,7 +226,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             lambda_min=iterate.lowest.value if iterate.lowest else None,
             **details,
         )
-        self._audience.publish_point(record, point, final=final)
+        self._listeners.publish_point(record, point, final=final)
         return record
 
 

@@ -72,7 +72,7 @@ class RiemannianCG(RelatedDirections):
     def _learn(
         self, memory: list[Tensor], step: Tensor, change: Tensor, before: Point, after: Point
     ) -> tuple[list[Tensor], float]:
-        length, bend = torch.stack([step.norm(), step.dot(change)]).tolist()
-        if not bend > 0:
+        length, curvature = torch.stack([step.norm(), step.dot(change)]).tolist()
+        if not curvature > 0:
             return [], 2 * length / before.grad_norm
-        return [step, change], length * length / bend
+        return [step, change], length * length / curvature

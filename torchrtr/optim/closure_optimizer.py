@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..objective import Closure, Objective, Point
 from ..objective.closure import check_closure
+from ..solvers.iterate import Iterate, Move
 from .base import RiemannianOptimizer
-from .iterate import Iterate, Move
 
 # What schedulers and trainers write into a group for their own use.
 _BOOKKEEPING = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}

@@ -18,10 +18,10 @@ from ..manifolds.retraction import RetractionError
 from ..objective import Closure, Objective, Point
 from ..objective.closure import as_loss, check_closure, differentiate
 from ..parameter import FLAT, geometry_of, restore_feasibility
+from ..solvers.iterate import Iterate, Move
+from ..solvers.result import Record
 from .base import Group, RiemannianOptimizer
 from .blocks import Block, split
-from .iterate import Iterate, Move
-from .result import Record
 
 Work = tuple[Group, list[Tensor], list[Block]]
 """A group, its plain parameters, and the blocks of its others."""
@@ -44,8 +44,8 @@ class GradientOptimizer(RiemannianOptimizer):
         with _full_precision(parameters):
             work = self._split()
             _check_finite(work)
-            if self._audience.wants(self._progress["iteration"]):
-                self._audience.publish(self._record(loss), parameters, closure)
+            if self._listeners.wants(self._progress["iteration"]):
+                self._listeners.publish(self._record(loss), parameters, closure)
             self._update_all(work)
         self._progress["iteration"] += 1
         return loss
@@ -135,8 +135,8 @@ class GradientOptimizer(RiemannianOptimizer):
             [y - x for x, y in zip(point.values, moved.values, strict=True)]
         )
         details = {"step_size": float(self._options["lr"]), "step_norm": change.norm().item()}
-        visible = abs(moved.loss - point.loss) > point.loss_noise
-        return Move(moved, visible, {"kind": "gradient", "accepted": True, **details})
+        above_noise = abs(moved.loss - point.loss) > point.loss_noise
+        return Move(moved, above_noise, {"kind": "gradient", "accepted": True, **details})
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)

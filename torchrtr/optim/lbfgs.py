@@ -66,12 +66,18 @@ class RiemannianLBFGS(RelatedDirections):
         self, memory: list[Tensor], step: Tensor, change: Tensor, before: Point, after: Point
     ) -> tuple[list[Tensor], float]:
         change = change / before.grad_norm  # Keeps the products in range.
-        length, size, bend = torch.stack([step.norm(), change.norm(), step.dot(change)]).tolist()
-        if not bend > 1e-8 * length * size:  # No positive curvature: the model is of no use here.
+        length, size, curvature = torch.stack(
+            [step.norm(), change.norm(), step.dot(change)]
+        ).tolist()
+        if (
+            not curvature > 1e-8 * length * size
+        ):  # No positive curvature: the model is of no use here.
             return [], 2 * length / before.grad_norm
-        scale = (bend * before.grad_norm) ** -0.5
+        scale = (curvature * before.grad_norm) ** -0.5
         memory = [*memory, scale * step, scale * before.grad_norm * change]
-        return memory[-2 * self._options["history_size"] :], bend / (size * size * before.grad_norm)
+        return memory[-2 * self._options["history_size"] :], curvature / (
+            size * size * before.grad_norm
+        )
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)

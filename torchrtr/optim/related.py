@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..objective import Derivatives, Point
-from ..objective.ranks import Ranks
+from ..objective.data_parallel import DataParallel
+from ..solvers.iterate import STEP_TOO_SMALL, Iterate, Move
 from .armijo import LineSearchOptimizer
 from .base import Group
-from .iterate import STEP_TOO_SMALL, Iterate, Move
 
 # c₂, c₃ and c₄ of the paper's Armijo lemma. The last two are relative to the first step size.
 SMALLEST_COSINE, SHORTEST, LONGEST = 1e-6, 1e-12, 1e12
@@ -36,7 +36,7 @@ class RelatedDirections(LineSearchOptimizer):
         process_group: Any,
         shard_weight: float,
     ) -> None:
-        ranks = Ranks(process_group, shard_weight)
+        ranks = DataParallel(process_group, shard_weight)
         super().__init__(params, options, derivatives=Derivatives(gradient), ranks=ranks)
 
     def _propose(self, point: Point, memory: list[Tensor], step_size: float) -> Tensor:

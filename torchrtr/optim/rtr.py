@@ -13,9 +13,9 @@ from .._options import check_callable, check_choice, check_integer, check_number
 from ..linalg import Operator
 from ..linalg.truncated_cg import SHRINK, ModelPath, truncated_cg
 from ..objective import Derivatives, Point
-from ..objective.ranks import Ranks
+from ..objective.data_parallel import DataParallel
+from ..solvers.iterate import STEP_TOO_SMALL, Iterate, Move
 from .base import Group
-from .iterate import STEP_TOO_SMALL, Iterate, Move
 from .second_order import SecondOrderOptimizer
 
 # The theorems ask only that Δ̄ be finite; a small one would hold back a long journey.
@@ -94,7 +94,10 @@ class RTR(SecondOrderOptimizer):
             "max_lanczos": max_lanczos,
             "seed": seed,
         }
-        derivatives, ranks = Derivatives(gradient, hessian), Ranks(process_group, shard_weight)
+        derivatives, ranks = (
+            Derivatives(gradient, hessian),
+            DataParallel(process_group, shard_weight),
+        )
         super().__init__(params, options, derivatives=derivatives, ranks=ranks)
 
     def _advance(self, iterate: Iterate) -> Move | None:
@@ -108,7 +111,7 @@ class RTR(SecondOrderOptimizer):
             self._progress.pop("radius", None)  # Whatever comes next starts afresh.
             return None
 
-        trial, rho, visible = self._try(iterate, step, self._options["rho_prime"])
+        trial, rho, above_noise = self._try(iterate, step, self._options["rho_prime"])
 
         if rho < 1 / 4:
             self._progress["radius"] = radius / SHRINK
@@ -121,7 +124,7 @@ class RTR(SecondOrderOptimizer):
         products, plan.unreported_products = plan.unreported_products, 0
         details = {"kind": plan.kind, "accepted": accepted, "radius": radius, "rho": rho}
         details |= {"step_norm": step.length, "inner_iterations": products}
-        return Move(trial if accepted else None, visible, details)
+        return Move(trial if accepted else None, above_noise, details)
 
     def _first_order(self, iterate: Iterate) -> _Plan:
         """Truncated CG, whose first iterate is the Cauchy step."""

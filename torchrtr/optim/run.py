@@ -8,10 +8,10 @@ import torch
 from tqdm.auto import tqdm
 
 from ..objective import OutOfTimeError
-from ..objective.ranks import is_first_rank
-from .iterate import Iterate, Verdict
-from .result import Record, Result
-from .stall import StallWatch
+from ..objective.data_parallel import is_first_rank
+from ..solvers.iterate import Iterate, Verdict
+from ..solvers.result import Record, Result
+from ..solvers.stopping import StallWatch
 
 if TYPE_CHECKING:
     from .base import RiemannianOptimizer

@@ -9,9 +9,9 @@ from ..linalg.smallest_eigenvalue import SmallestEigenvalue, SymmetricOperator, 
 from ..linalg.truncated_cg import ModelPath, ModelStep
 from ..objective import Closure, Point
 from ..objective.objective import FINITE_DIFFERENCE
+from ..solvers.iterate import Iterate, Trial, Verdict
 from .base import Group
 from .closure_optimizer import ClosureOptimizer
-from .iterate import Iterate, Trial, Verdict
 
 
 class SecondOrderOptimizer(ClosureOptimizer):
@@ -127,18 +127,18 @@ class SecondOrderOptimizer(ClosureOptimizer):
         """The trial point, ρ, and whether the change in cost was larger than rounding."""
         last = iterate.rejected
         if last and (last.length, last.promise) == (step.length, step.decrease):
-            return None, last.rho, last.visible  # A smaller region still holds the same step.
-        point, rho, visible = iterate.point, -math.inf, True
-        noise, refuted = self._noise(iterate, step.length), bool(last and last.visible)
+            return None, last.rho, last.above_noise  # A smaller region still holds the same step.
+        point, rho, above_noise = iterate.point, -math.inf, True
+        noise, refuted = self._noise(iterate, step.length), bool(last and last.above_noise)
         if trial := point.retract(step.vector):
-            decrease, visible = point.decrease_to(
+            decrease, above_noise = point.decrease_to(
                 trial, step.vector, step.decrease, noise, refuted=refuted
             )
             rho = decrease / step.decrease
             if math.isnan(rho) or (rho > accept_above and not trial.is_finite):
                 rho = -math.inf
-        iterate.rejected = Trial(step.length, step.decrease, rho, visible)
-        return trial, rho, visible
+        iterate.rejected = Trial(step.length, step.decrease, rho, above_noise)
+        return trial, rho, above_noise
 
     def _noise(self, iterate: Iterate, step_length: float) -> float:
         """The cost's rounding error, as far as it matters to a step of this length."""

@@ -16,7 +16,7 @@ class Trial(NamedTuple):
     length: float
     promise: float
     rho: float
-    visible: bool
+    above_noise: bool
 
 
 @dataclass
@@ -63,12 +63,12 @@ class Move:
 
     Attributes:
         point: the new point, or None if the step was rejected.
-        visible: whether the change in cost was larger than rounding.
+        above_noise: whether the change in cost was larger than rounding.
         details: fields for the `Record`.
     """
 
     point: Point | None
-    visible: bool
+    above_noise: bool
     details: dict[str, Any]
 
 

@@ -1,47 +1,21 @@
-"""Looking at a problem without solving it: λmin, and Taylor tests."""
+"""Taylor tests of gradients, Hessians and retractions."""
 
 import itertools
 import math
 import statistics
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._options import check_integer, check_number
-from ._random import private_generator
-from .linalg.smallest_eigenvalue import smallest_eigenvalue
-from .objective import Closure, Derivatives, Objective, Point
-from .objective.closure import check_closure, gradients_kept
-from .objective.hessian import Hessian
-from .parameter import Geometry, ManifoldParameter, geometry_of
-
-Parameters = Tensor | Iterable[Tensor]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Eigenpair:
-    """The smallest eigenvalue of a Riemannian Hessian.
-
-    Attributes:
-        value: λmin. If not `converged`, it is only known to be at least λmin.
-        vector: a unit eigenvector, as a tangent vector for each parameter. It is a list, unless
-            `params` was a single tensor.
-        residual: ‖Hess f[vector] − value · vector‖.
-        converged: whether λmin is established to the tolerance: exactly in up to 256 dimensions,
-            otherwise with a failure probability of 1e-6.
-        hessian: where the products came from: "autograd", "finite_difference" or "user".
-    """
-
-    value: float
-    vector: Any = field(repr=False)
-    residual: float
-    converged: bool
-    hessian: str
+from .._options import check_integer
+from .._random import private_generator
+from ..objective import Closure, Derivatives, Point
+from ..objective.hessian import Hessian
+from ..parameter import Geometry, ManifoldParameter, geometry_of
+from .current_point import Parameters, looking_at
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,55 +44,6 @@ class TaylorCheck:
         return self.message
 
 
-def lambda_min(
-    params: Parameters,
-    closure: Closure,
-    *,
-    tol: float | None = None,
-    max_lanczos: int = 20_000,
-    seed: int = 0,
-    gradient: Callable[..., Any] | None = None,
-    hessian: str | Callable[..., Any] = "autograd",
-) -> Eigenpair:
-    """The smallest eigenvalue of the Riemannian Hessian at the point that `params` hold.
-
-    Args:
-        params: a parameter or several. They are left as they are.
-        closure: returns the loss.
-        tol: the accuracy, relative to the Hessian's norm. Default: 1e-9, or 1e-5 in float32.
-        max_lanczos, seed, gradient, hessian: as in `RTR`.
-
-    >>> x = ManifoldParameter(torch.tensor([0.0, 1.0, 0.0]), Sphere())
-    >>> round(lambda_min([x], lambda: x**2 @ torch.tensor([1.0, 2.0, 3.0])).value, 4)
-    -2.0
-    """
-    check_number("tol", tol, 0, 1, optional=True)
-    check_integer("max_lanczos", max_lanczos)
-    with _looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
-        products = Hessian(point)
-        tolerance = tol or max(1e-9, min(100 * point.epsilon, 0.01))
-        lowest = products.confirmed(
-            partial(smallest_eigenvalue, tolerance=tolerance, max_products=max_lanczos), seed
-        )
-        vector, residual = torch.zeros_like(point.gradient), 0.0
-        if point.tangent.dimension:
-            vector = lowest.vector
-            residual = (products(vector) - lowest.value * vector).norm().item()
-        vectors = iter(point.space.as_stored(point.tangent.vectors(vector)))
-        trainable = set(point.space.parameters)
-        pieces = [
-            next(vectors) if p in trainable else torch.zeros_like(p)
-            for p in point.objective.parameters
-        ]
-        return Eigenpair(
-            value=lowest.value,
-            vector=pieces[0] if isinstance(params, Tensor) else pieces,
-            residual=residual,
-            converged=lowest.lower_bound > -math.inf,
-            hessian=point.objective.hessian_source,
-        )
-
-
 def check_gradient(
     params: Parameters,
     closure: Closure,
@@ -134,7 +59,7 @@ def check_gradient(
     >>> check_gradient([x], lambda: x[0] * x[0].detach()).passed
     False
     """
-    with _looking_at(params, closure, Derivatives(gradient), second_order=False) as point:
+    with looking_at(params, closure, Derivatives(gradient), second_order=False) as point:
         return _taylor_check("gradient", point, _direction(point, seed), None)
 
 
@@ -154,7 +79,7 @@ def check_hessian(
     >>> check_hessian([x], lambda: x[0] ** 3).passed
     True
     """
-    with _looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
+    with looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
         space = point.space
         space.geometries = list(map(_of_second_order, space.geometries))
         products = Hessian(point)
@@ -193,43 +118,18 @@ def check_retraction(parameter: ManifoldParameter, *, seed: int = 0) -> TaylorCh
     generator = private_generator(x.device, "cost", seed)
     noise = torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
     weights = manifold.project_tangent(x, noise)
-    with _looking_at(
+    with looking_at(
         [probe], lambda: (weights.conj() * probe).real.sum(), Derivatives(), second_order=True
     ) as point:
         u = _direction(point, seed)
-        bend = u.dot(Hessian(point)(u)).item() if retraction.order == 2 else None
-        check = _taylor_check(f"retraction of order {retraction.order}", point, u, bend)
+        curvature = u.dot(Hessian(point)(u)).item() if retraction.order == 2 else None
+        check = _taylor_check(f"retraction of order {retraction.order}", point, u, curvature)
         (vector,) = point.tangent.vectors(u)
         for t in check.steps[::8]:
             if not manifold.contains(retraction(x, t * vector).to(parameter.dtype)):
                 message = f"The retraction leaves {manifold} after a step of length {t:.3g}."
                 return TaylorCheck(**{**vars(check), "passed": False, "message": message})
         return check
-
-
-@contextmanager
-def _looking_at(
-    params: Parameters, closure: Closure, derivatives: Derivatives, *, second_order: bool
-) -> Iterator[Point]:
-    """The current point. Parameters, gradients and random state are afterwards as they were."""
-    parameters = [params] if isinstance(params, Tensor) else list(dict.fromkeys(params))
-    if not parameters or not all(isinstance(parameter, Tensor) for parameter in parameters):
-        raise TypeError("params must be a parameter, or an iterable of at least one.")
-    check_closure(closure, "This function")
-    objective = Objective(parameters, closure, derivatives, observing=True)
-    with objective.replay.outside_closure(), gradients_kept(parameters):
-        for parameter in objective.space.parameters:
-            geometry = geometry_of(parameter)
-            if isinstance(parameter, ManifoldParameter) and not geometry.holds(parameter):
-                raise ValueError(
-                    f"A parameter is not on {geometry.manifold}. Project it with manifold.project, "
-                    "or let an optimizer make a step."
-                )
-        point = Point.current(objective, second_order=second_order)
-        try:
-            yield point
-        finally:
-            objective.space.load(point.values)
 
 
 def _of_second_order(geometry: Geometry) -> Geometry:
@@ -245,9 +145,9 @@ def _direction(point: Point, seed: int) -> Tensor:
     return vector / vector.norm() if operator.dimension else torch.zeros_like(vector)
 
 
-def _taylor_check(subject: str, point: Point, u: Tensor, bend: float | None) -> TaylorCheck:
-    """Compare the cost along `u` with its model: linear, or quadratic if `bend` is given."""
-    expected = 2 if bend is None else 3
+def _taylor_check(subject: str, point: Point, u: Tensor, curvature: float | None) -> TaylorCheck:
+    """Compare the cost along `u` with its model: linear, or quadratic if `curvature` is given."""
+    expected = 2 if curvature is None else 3
     slope_along = point.gradient.dot(u).item()
     longest = min(point.size, point.step_limit)
     steps, errors = [], []
@@ -256,7 +156,7 @@ def _taylor_check(subject: str, point: Point, u: Tensor, bend: float | None) -> 
         # On one side the error's next two orders can cancel; on the other they then add up.
         trials = {side: point.retract(side * u, second_order=False) for side in (t, -t)}
         misses = [
-            abs(trial.loss - point.loss - side * slope_along - t * t * (bend or 0) / 2)
+            abs(trial.loss - point.loss - side * slope_along - t * t * (curvature or 0) / 2)
             for side, trial in trials.items()
             if trial
         ]

@@ -26,9 +26,9 @@ class StallWatch:
                 "The steps are too short to change the point or the gradient. "
                 "Raise lr, or scale the cost up."
             )
-        if after and (move.visible or after.grad_norm < 0.99 * self._best_grad_norm):
+        if after and (move.above_noise or after.grad_norm < 0.99 * self._best_grad_norm):
             self._best_grad_norm, self._idle = after.grad_norm, 0
-        elif not move.visible:
+        elif not move.above_noise:
             self._idle += 1
         if self._idle < self._patience:
             return None

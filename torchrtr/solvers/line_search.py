@@ -42,14 +42,14 @@ class LineSearch:
             step, promised = t * direction, -t * slope
             if point.is_negligible(step, t * length):
                 break
-            visible = True
+            above_noise = True
             if trial := point.retract(step):
-                decrease, visible = point.decrease_to(
+                decrease, above_noise = point.decrease_to(
                     trial, step, promised, point.loss_noise, refuted=refuted
                 )
-                share = self.c1 if visible else max(self.c1, _SHARE_AT_ROUNDING_LEVEL)
+                share = self.c1 if above_noise else max(self.c1, _SHARE_AT_ROUNDING_LEVEL)
                 if decrease >= share * promised and trial.is_finite:
                     details = {"step_size": t, "step_norm": t * length, "inner_iterations": trials}
-                    return Move(trial, visible, {"kind": kind, "accepted": True, **details})
-            t, refuted = t * self.tau, visible
+                    return Move(trial, above_noise, {"kind": kind, "accepted": True, **details})
+            t, refuted = t * self.tau, above_noise
         return None

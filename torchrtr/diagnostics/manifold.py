@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._precision import epsilon, widen
-from ._random import private_generator
-from .diagnostics import check_gradient, check_hessian, check_retraction
-from .manifolds import Manifold
-from .parameter import ManifoldParameter
+from .._precision import epsilon, widen
+from .._random import private_generator
+from ..manifolds import Manifold
+from ..parameter import ManifoldParameter
+from .taylor import check_gradient, check_hessian, check_retraction
 
 
 @dataclass(frozen=True)

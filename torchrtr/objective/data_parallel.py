@@ -10,7 +10,7 @@ from .._options import check_number
 from .space import Space, Values
 
 
-class Ranks:
+class DataParallel:
     """Averages over a process group, so that every rank sees the same numbers.
 
     Without a group there is one rank, and each method returns what it is given.

@@ -11,10 +11,10 @@ from ..linalg import NonFiniteProductError
 from ..linalg.smallest_eigenvalue import smallest_eigenvalue
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import gradients_kept
+from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
 from ..objective.objective import FINITE_DIFFERENCE
-from ..objective.ranks import Ranks
-from .result import Record
+from ..solvers.result import Record
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.
 _TOLERANCE, _MAX_PRODUCTS = 1e-4, 300
@@ -30,7 +30,7 @@ class Listener(Protocol):
     def receive(self, record: Record, *, final: bool) -> None: ...
 
 
-class Audience:
+class Listeners:
     """An optimizer's listeners. Nothing that is done for them changes the iterates."""
 
     def __init__(self) -> None:
@@ -62,7 +62,9 @@ class Audience:
         )
         curious = self._wants_lambda_min(record, final=False)
         if closure and (curious or record.loss is None):
-            objective = Objective(parameters, closure, Derivatives(), ranks=Ranks(), observing=True)
+            objective = Objective(
+                parameters, closure, Derivatives(), ranks=DataParallel(), observing=True
+            )
             objective.quiet = True
             with objective.replay.outside_closure(), gradients_kept(parameters):
                 point = Point(objective, objective.space.read(), second_order=curious)

@@ -1,0 +1,1 @@
+"""The algorithms. They know nothing of `torch.optim`, parameter groups or TensorBoard."""
