@@ -131,3 +131,13 @@ def test_bad_options_fail_at_construction(optimizer, options):
 def test_bad_limits_fail_before_any_work(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         rt.RTR([nn.Parameter(torch.ones(2))]).minimize(pytest.fail, **options)
+
+
+@every_optimizer
+@pytest.mark.parametrize("call", ["step", "minimize"])
+def test_warnings_point_at_the_callers_line(make, call):
+    x, cost = rayleigh(3)
+    x.data.mul_(2)
+    with pytest.warns(UserWarning, match="Projected") as caught:
+        getattr(make([x]), call)(cost)
+    assert [warning.filename for warning in caught] == [__file__]

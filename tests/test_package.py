@@ -10,7 +10,7 @@ import pytest
 from problems import ROOT
 
 LAYERS = [
-    {"_options", "_precision", "_random", "_storage"},
+    {"_options", "_precision", "_random", "_storage", "_warnings"},
     {"manifolds", "linalg"},
     {"parameter"},
     {"constraints", "objective"},

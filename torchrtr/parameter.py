@@ -1,7 +1,6 @@
 """Parameters that live on a manifold."""
 
 import copy
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from . import manifolds
 from ._precision import widen
 from ._storage import FORMAT_VERSION, check_format
+from ._warnings import warn
 from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice
 from .manifolds.capabilities import Capabilities
@@ -177,10 +177,9 @@ def restore_feasibility(parameters: list[Tensor]) -> None:
         and parameter._geometry.place(parameter.detach())
     ]
     if moved:
-        warnings.warn(
+        warn(
             f"Projected parameters that were off their manifolds: {', '.join(moved)}. To choose "
-            "the start yourself, initialise or load weights before constraining them.",
-            stacklevel=2,
+            "the start yourself, initialise or load weights before constraining them."
         )
 
 

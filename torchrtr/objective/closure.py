@@ -1,6 +1,5 @@
 """Calling a closure of either style, and keeping the graph that Hessian products need."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
+
+from .._warnings import warn
 
 Closure = Callable[[], Any]
 Gradients = Sequence[Tensor | None]
@@ -182,11 +183,10 @@ def _accumulate(parameter: Tensor, gradient: Tensor | None) -> None:
 def _warn_of_outside_gradients(parameters: Sequence[Tensor]) -> None:
     grads = (parameter.grad for parameter in parameters)
     if any(g is not None and not hasattr(g, "_closure_version") and g.any() for g in grads):
-        warnings.warn(
+        warn(
             "Gradients accumulated outside the closure are ignored: this optimizer evaluates the "
             "cost at several points. To accumulate batches, call backward for each of them inside "
-            "the closure.",
-            stacklevel=2,
+            "the closure."
         )
 
 
@@ -197,8 +197,7 @@ def _was_written(grad: Tensor) -> bool:
 def _warn_of_edited_gradients(parameters: Sequence[Tensor]) -> None:
     grads = (parameter.grad for parameter in parameters)
     if any(grad is not None and _was_written(grad) and grad.any() for grad in grads):
-        warnings.warn(
+        warn(
             "Changes to .grad inside the closure, such as clipping, are ignored: this optimizer "
-            "needs the true gradient. Limit its steps with max_step or max_radius instead.",
-            stacklevel=2,
+            "needs the true gradient. Limit its steps with max_step or max_radius instead."
         )

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._options import check_callable, check_choice
+from .._warnings import warn
 from .closure import Closure, Evaluation, evaluate
 from .data_parallel import DataParallel
 from .replay import Replay
@@ -130,10 +130,9 @@ class Objective:
         if self._origin:
             self._origin.fall_back(reason)
         elif not self.quiet:
-            warnings.warn(
+            warn(
                 f"{reason} Hessian products now come from finite differences of the gradient. "
-                'To choose that from the start, pass hessian="finite_difference".',
-                stacklevel=2,
+                'To choose that from the start, pass hessian="finite_difference".'
             )
 
     def out_of_time(self) -> bool:

@@ -1,13 +1,13 @@
 """The cost at one point. Each quantity is computed when first needed, and once."""
 
 import math
-import warnings
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from .._warnings import warn
 from ..manifolds.retraction import RetractionError
 from .closure import Evaluation, Gradients, differentiate
 from .objective import AUTOGRAD, Objective
@@ -47,10 +47,9 @@ class Point:
                 "or a division at zero, and start where the cost is differentiable."
             )
         if point.values and not any(point.used) and not objective.quiet:
-            warnings.warn(
+            warn(
                 "The loss depends on none of these parameters. Check that they are the ones that "
-                "the closure uses.",
-                stacklevel=2,
+                "the closure uses."
             )
         return point
 
