@@ -9,6 +9,8 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 from torchrtr.objective import Derivatives, Objective, Point
+from torchrtr.objective.noise import StepJudge
+from torchrtr.solvers.iterate import Iterate
 from torchrtr.solvers.line_search import LineSearch
 
 from problems import F64, Recorded, randn, rayleigh, symmetric
@@ -123,8 +125,9 @@ def test_the_line_search_takes_any_descent_direction_and_no_other():
     x = nn.Parameter(torch.tensor([1.0, 1.0], dtype=F64))
     point = Point.current(Objective([x], lambda: x @ x, Derivatives()), second_order=False)
     search, direction = LineSearch(0.5, 0.5, None), torch.tensor([-3.0, 0.0], dtype=F64)
-    assert search.search(point, direction, 1.0, "any").point.values[0].tolist() == [0.25, 1]
-    assert search.search(point, -direction, 1.0, "any") is None
+    iterate = Iterate(point, StepJudge(point, 0.0))
+    assert search.search(iterate, direction, 1.0, "any").point.values[0].tolist() == [0.25, 1]
+    assert search.search(iterate, -direction, 1.0, "any") is None
 
 
 def test_a_long_fixed_step_does_not_blow_up_a_positive_definite_matrix():

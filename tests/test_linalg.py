@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchrtr.linalg import lanczos, smallest_eigenvalue
+from torchrtr.linalg.operator import SymmetricOperator
 from torchrtr.linalg.truncated_cg import truncated_cg
 
 from problems import F64, randn, symmetric
@@ -21,7 +22,7 @@ def solve(matrix, gradient, radius, **options):
 
 def diagonal(eigenvalues, seed=0):
     generator = torch.Generator().manual_seed(seed)
-    return smallest_eigenvalue.SymmetricOperator(
+    return SymmetricOperator(
         apply=lambda v: eigenvalues * v,
         project=lambda v: v,
         sample=lambda: torch.randn(len(eigenvalues), dtype=eigenvalues.dtype, generator=generator),

@@ -13,8 +13,7 @@ from torch.testing import assert_close
 import torchrtr as rt
 from torchrtr.linalg.cubic import cubic_step
 from torchrtr.linalg.lanczos import Lanczos
-from torchrtr.optim import related
-from torchrtr.solvers import line_search
+from torchrtr.solvers import directions, line_search
 
 from cases import every_case
 from problems import F64, brockett, randn, rosenbrock, symmetric
@@ -88,22 +87,25 @@ def test_lbfgs_direction_is_that_of_the_dense_bfgs_update():
 )
 def test_every_search_is_along_a_gradient_related_direction(make, spoil, monkeypatch):
     x, searched = nn.Parameter(randn(2)), []
-    search, propose = line_search.LineSearch.search, make._propose
+    method = type(make([x])._solver())
+    search, propose = line_search.LineSearch.search, method._propose
 
     def spoiled(self, point, *rest):
         if spoil == "sideways":
             return point.gradient.flip(0) * torch.tensor([1, -1]) - 1e-9 * point.gradient
         return spoil(propose(self, point, *rest))
 
-    def watched(self, point, direction, *rest):
-        searched.append((point.gradient, direction))
-        return search(self, point, direction, *rest)
+    def watched(self, iterate, direction, *rest):
+        searched.append((iterate.point.gradient, direction))
+        return search(self, iterate, direction, *rest)
 
-    monkeypatch.setattr(make, "_propose", spoiled)
+    monkeypatch.setattr(method, "_propose", spoiled)
     monkeypatch.setattr(line_search.LineSearch, "search", watched)
     assert make([x], eps_g=1e-6).minimize(lambda: x[0] ** 2 + 3 * x[1] ** 2 + x[0] ** 4).converged
     for gradient, direction in searched:
-        assert -gradient @ direction >= related.SMALLEST_COSINE * gradient.norm() * direction.norm()
+        assert (
+            -gradient @ direction >= directions.SMALLEST_COSINE * gradient.norm() * direction.norm()
+        )
         assert 1e-14 < direction.norm() / gradient.norm() < 1e14
 
 

@@ -97,7 +97,7 @@ def test_a_cost_that_is_constant_on_the_manifold(make, cost, n):
 )
 def test_dimension_zero(make, manifold, shape):
     x = rt.ManifoldParameter(manifold.random(shape, dtype=F64), manifold)
-    result = make([x]).minimize(lambda: (x**3).sum())
+    result = make([x]).minimize(lambda: (x.square().sum(-1) ** 3).sum())
     assert (result.converged, result.iterations) == (True, 0)
 
 

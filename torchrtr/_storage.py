@@ -1,6 +1,10 @@
 """The version of what users store: optimizer state dicts and pickled parameters."""
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest format. Only optimizers write it: their state has gained fields."""
+
+FIRST_FORMAT = 1
+"""What has not changed since keeps this mark, so that earlier releases still open it."""
 
 
 def check_format(version: int, what: str) -> None:

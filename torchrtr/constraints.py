@@ -5,7 +5,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 
-from ._storage import FORMAT_VERSION, check_format
+from ._storage import FIRST_FORMAT, check_format
 from .manifolds import Manifold
 from .manifolds.base import RetractionChoice
 from .parameter import Geometry, ManifoldParameter, describe, from_description
@@ -83,7 +83,7 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         descriptions = {key: describe(geometry) for key, geometry in self.geometries.items()}
-        return _restore_table, (FORMAT_VERSION, dict(self), descriptions)
+        return _restore_table, (FIRST_FORMAT, dict(self), descriptions)
 
 
 def _remember(module: nn.Module, key: str, parameter: nn.Parameter | None) -> None:

@@ -5,10 +5,11 @@ import os
 from typing import Any, Literal
 
 from ._options import check_callable, check_integer
-from .objective import Closure
+from .objective import Closure, Point
 from .objective.data_parallel import is_first_rank
 from .optim import Record
 from .optim.base import RiemannianOptimizer
+from .solvers.loop import Observer
 
 # First-order steps are far cheaper than an eigenvalue, so it is estimated less often there.
 _FIRST_ORDER_LAMBDA_MIN_EVERY = 50
@@ -50,7 +51,7 @@ class TensorBoardLogger:
         check_callable("closure", closure)
         if lambda_min_every == "auto":
             occasionally = max(every, _FIRST_ORDER_LAMBDA_MIN_EVERY) if closure else 0
-            lambda_min_every = every if optimizer._second_order else occasionally
+            lambda_min_every = every if optimizer.is_second_order else occasionally
         check_integer("lambda_min_every", lambda_min_every, 0, optional=True)
         self._owns_writer = isinstance(writer_or_dir, str | os.PathLike)
         if not self._owns_writer and not hasattr(writer_or_dir, "add_scalar") and is_first_rank():
@@ -58,7 +59,7 @@ class TensorBoardLogger:
                 f"writer_or_dir must be a SummaryWriter or a path, not {writer_or_dir!r}."
             )
 
-        self._listeners = optimizer._listeners.listeners
+        self._listeners = optimizer.listeners.members
         self._listener: _Writer | None = None
         if is_first_rank():
             writer = open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
@@ -118,6 +119,17 @@ class _Writer:
     def flush(self) -> None:
         if hasattr(self.writer, "flush"):
             self.writer.flush()
+
+
+def record_writer(writer: Any) -> Observer:
+    """Logs every record of a run that no optimizer drives."""
+    listener = _Writer(writer, 1, 0, None)
+
+    def write(record: Record, point: Point, *, final: bool) -> None:
+        if is_first_rank():
+            listener.receive(record, final=final)
+
+    return write
 
 
 def open_writer(directory: str | os.PathLike[str]) -> Any:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from . import manifolds
 from ._precision import widen
-from ._storage import FORMAT_VERSION, check_format
+from ._storage import FIRST_FORMAT, check_format
 from ._warnings import warn
 from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice
@@ -152,7 +152,7 @@ class ManifoldParameter(nn.Parameter):
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         stored = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FIRST_FORMAT,
             "data": self.data,
             "requires_grad": self.requires_grad,
             "attributes": self._user_attributes(),

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._options import check_integer, check_number
-from ..linalg.smallest_eigenvalue import smallest_eigenvalue
+from ..linalg.norms import norm
+from ..linalg.smallest_eigenvalue import EXACT_UP_TO
 from ..objective import Closure, Derivatives
 from ..objective.hessian import Hessian
+from ..solvers.newton_model import CheckedModel
 from .current_point import Parameters, looking_at
 
 
@@ -26,7 +27,8 @@ class Eigenpair:
             `params` was a single tensor.
         residual: ‖Hess f[vector] − value · vector‖.
         converged: whether λmin is established to the tolerance: exactly in up to 256 dimensions,
-            otherwise with a failure probability of 1e-6.
+            otherwise with a failure probability of 1e-6. False also where finite differences
+            cannot confirm the Hessian, as at a kink.
         hessian: where the products came from: "autograd", "finite_difference" or "user".
     """
 
@@ -64,13 +66,14 @@ def lambda_min(
     with looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
         products = Hessian(point)
         tolerance = tol or max(1e-9, min(100 * point.epsilon, 0.01))
-        lowest = products.confirmed(
-            partial(smallest_eigenvalue, tolerance=tolerance, max_products=max_lanczos), seed
+        checked = CheckedModel(products, seed, dense_up_to=min(max_lanczos, EXACT_UP_TO))
+        lowest = checked.confirmed(
+            lambda model: model.lowest(tolerance, max_lanczos), lambda found: found.vector
         )
         vector, residual = torch.zeros_like(point.gradient), 0.0
         if point.tangent.dimension:
             vector = lowest.vector
-            residual = (products(vector) - lowest.value * vector).norm().item()
+            residual = norm(products(vector) - lowest.value * vector)
         vectors = iter(point.space.as_stored(point.tangent.vectors(vector)))
         trainable = set(point.space.parameters)
         pieces = [
@@ -81,6 +84,6 @@ def lambda_min(
             value=lowest.value,
             vector=pieces[0] if isinstance(params, Tensor) else pieces,
             residual=residual,
-            converged=lowest.lower_bound > -math.inf,
+            converged=checked.is_reconciled and lowest.lower_bound > -math.inf,
             hessian=point.objective.hessian_source,
         )

@@ -14,6 +14,7 @@ from .._options import check_integer
 from .._random import private_generator
 from ..objective import Closure, Derivatives, Point
 from ..objective.hessian import Hessian
+from ..objective.noise import rounding_noise
 from ..parameter import Geometry, ManifoldParameter, geometry_of
 from .current_point import Parameters, looking_at
 
@@ -140,9 +141,8 @@ def _of_second_order(geometry: Geometry) -> Geometry:
 def _direction(point: Point, seed: int) -> Tensor:
     """A random unit tangent vector; zero in dimension 0."""
     check_integer("seed", seed, 0)
-    operator = Hessian(point).operator(seed)
-    vector = operator.sample()
-    return vector / vector.norm() if operator.dimension else torch.zeros_like(vector)
+    vector = point.tangent.sample(private_generator(point.space.device, seed))
+    return vector / vector.norm() if point.tangent.dimension else torch.zeros_like(vector)
 
 
 def _taylor_check(subject: str, point: Point, u: Tensor, curvature: float | None) -> TaylorCheck:
@@ -166,7 +166,8 @@ def _taylor_check(subject: str, point: Point, u: Tensor, curvature: float | None
     if len(steps) < 12:
         raise ValueError("The cost is not finite around this point. Check it at another one.")
 
-    slope = _final_slope(steps, errors, point.loss_noise / 8)
+    noise = rounding_noise(point) + point.epsilon * point.tangent_sensitivity
+    slope = _final_slope(steps, errors, noise)
     passed = slope >= expected - 0.3
     finding = "is at rounding level" if slope == math.inf else f"falls like t^{slope:.2f}"
     return TaylorCheck(

@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.optimize
 
 from .lanczos import Lanczos
+from .norms import norm
 from .truncated_cg import ModelStep
 
 
@@ -22,19 +23,26 @@ def cubic_step(
             weights, decrease = _minimize(lanczos, grad_norm, sigma)
             length = math.hypot(*weights)
             # A long step changes the gradient by σ‖η‖² beyond the quadratic model's knowledge.
-            enough = max(tolerance * grad_norm, 0.1 * min(grad_norm, sigma * length * length))
+            beyond_the_model = 0.1 * min(grad_norm, sigma * length * length)
+            # Rounding the step alone leaves a residual of this size.
+            rounding = lanczos.epsilon * lanczos.norm * length
+            enough = max(tolerance * grad_norm, beyond_the_model, rounding)
             if (
                 lanczos.off_diagonal[-1] * abs(weights[-1]) <= enough
                 or len(lanczos) >= max_products
             ):
                 vector = lanczos.combine(weights)
-                return ModelStep(vector, vector.norm().item(), decrease, on_boundary=False)
+                return ModelStep(vector, norm(vector), decrease, on_boundary=False)
         lanczos.extend(min(2 + len(lanczos) // 3, max_products - len(lanczos)))
 
 
 def _minimize(lanczos: Lanczos, grad_norm: float, sigma: float) -> tuple[list[float], float]:
     """The minimizer's weights and decrease: (T + λI) y = -‖g‖ e₁, with λ = σ‖y‖ ≥ -λmin(T)."""
-    values, vectors = scipy.linalg.eigh_tridiagonal(lanczos.diagonal, lanczos.off_diagonal[:-1])
+    unit = lanczos.norm or 1.0
+    values, vectors = scipy.linalg.eigh_tridiagonal(
+        np.array(lanczos.diagonal) / unit, np.array(lanczos.off_diagonal[:-1]) / unit
+    )
+    values = unit * values
     gradient, least = grad_norm * vectors[0], max(0.0, -values[0])
     shifted = values + least
 
@@ -48,6 +56,6 @@ def _minimize(lanczos: Lanczos, grad_norm: float, sigma: float) -> tuple[list[fl
     if excess(log_margin) > 0:
         log_margin = scipy.optimize.brentq(excess, log_margin, high, xtol=1e-14)
     y = -gradient / (shifted + math.exp(log_margin))
-    length = float(np.linalg.norm(y))
+    length = math.hypot(*y)
     decrease = -float(y @ (gradient + values * y / 2)) - sigma * length * length * length / 3
     return (vectors @ y).tolist(), decrease

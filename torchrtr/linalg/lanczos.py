@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from . import NonFiniteProductError, Operator
+from .norms import normalized, unit_of
 
 _MEMORY_BYTES = 2**26
 
@@ -35,9 +36,9 @@ class Lanczos:
         if orthogonal:
             project = partial(_orthogonal_part, project, kept)
         self._operator, self._project = operator, project
-        start = start / start.norm()
+        start = normalized(start)
         kept.append(start)
-        self._kept = kept
+        self._kept, self.epsilon = kept, epsilon(start)
         self._capacity = max(2, _MEMORY_BYTES // (start.numel() * start.element_size()))
         self._steps = _recurrence(
             operator, project, torch.zeros_like(start), start, start.new_zeros(())
@@ -85,7 +86,7 @@ class Lanczos:
         )
         # Rounding makes copies of a converged Ritz value, whose vectors can cancel. Inverse
         # iteration from the start vector picks the combination that does not.
-        shift = value - 16 * epsilon(self._kept[0])
+        shift = value - 16 * self.epsilon
         bands = np.stack([np.append(0, couplings), diagonal - shift, np.append(couplings, 0)])
         weights = np.eye(1, len(self))[0]
         for _ in range(6):
@@ -98,15 +99,15 @@ class Lanczos:
         )
 
     def excludes_below(self, threshold: float, overlap: float) -> bool:
-        """Whether eigenvectors below `threshold` meet the start vector by less than `overlap`.
+        """Whether |⟨w, v₀⟩| < `overlap` for all unit eigenvectors w below `threshold`.
 
-        The k-th Lanczos vector is pₖ(H) v₀ for a polynomial pₖ, and it has norm 1. So an
-        eigenvector of λ has an overlap of at most 1/|pₖ(λ)| with v₀. To the left of all Ritz
-        values |pₖ| only grows, and it is the product of the pivots of T − λI over that of the β.
+        The k-th Lanczos vector is pₖ(H) v₀ for a polynomial pₖ, and it has norm 1. So for a unit
+        eigenvector w with eigenvalue λ, |⟨w, v₀⟩| ≤ 1/|pₖ(λ)|. To the left of all Ritz values
+        |pₖ| only grows, and it is the product of the pivots of T − λI over that of the β.
         """
         log_growth, pivot, previous_beta = 0.0, 1.0, 0.0
         for alpha, beta in zip(self.diagonal, self.off_diagonal, strict=True):
-            pivot = alpha - threshold - previous_beta * previous_beta / pivot
+            pivot = alpha - threshold - previous_beta * (previous_beta / pivot)
             if beta == 0:
                 return pivot >= 0
             if pivot <= 0:  # A Ritz value lies at or below the threshold.
@@ -138,11 +139,14 @@ def _orthogonal_part(project: Operator, vectors: list[Tensor], image: Tensor) ->
 def _recurrence(
     operator: Operator, project: Operator, previous: Tensor, vector: Tensor, beta: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    unit = None
     while True:
         image = torch.addcmul(operator(vector), previous, beta, value=-1)
+        unit = unit or unit_of(image)
         alpha = vector.dot(image)
         # Normal directions act as eigenvalue 0. Unprojected, rounding would grow them into a λmin.
         image = project(image.addcmul_(vector, alpha, value=-1))
-        beta = image.norm()
+        # A β that underflowed to 0 would claim that every eigenvalue has been seen.
+        beta = image.norm() if unit == 1 else unit * (image / unit).norm()
         previous, vector = vector, image / beta.masked_fill(beta == 0, 1)
         yield alpha, beta, vector

@@ -1,58 +1,21 @@
 """The smallest eigenvalue of a symmetric operator on a subspace, and how far it can be trusted."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from . import NonFiniteProductError, Operator
+from . import Operator
+from .dense import diagonalize
 from .lanczos import Lanczos
+from .norms import norm, normalized
+from .operator import SmallestEigenvalue, SymmetricOperator
 
 EXACT_UP_TO = 256
 """The largest dimension in which the whole matrix is formed: Lanczos needs as many products."""
 
 FAILURE_PROBABILITY = 1e-6
 """The chance, over its random start, that Lanczos establishes a lower bound that is false."""
-
-
-@dataclass(frozen=True)
-class SymmetricOperator:
-    """An operator on the range of `project`, of which `sample` draws standard normal vectors."""
-
-    apply: Operator
-    project: Operator
-    sample: Callable[[], Tensor]
-    dimension: int
-
-    def norm_estimate(self) -> float:
-        """The norm from below, by two steps of the power method."""
-        vector, length = self.sample(), 0.0
-        for _ in range(2 if self.dimension else 0):
-            vector = self.apply(vector / vector.norm())
-            if (length := vector.norm().item()) == 0:
-                break
-        if not math.isfinite(length):
-            raise NonFiniteProductError
-        return length
-
-
-@dataclass(frozen=True)
-class SmallestEigenvalue:
-    """λmin lies in [lower_bound, value]. Without a lower bound that is -inf."""
-
-    value: float
-    lower_bound: float
-    failure_probability: float
-    _assemble: Callable[[], Tensor] = field(repr=False)
-
-    @cached_property
-    def vector(self) -> Tensor:
-        """A unit eigenvector. It is formed on demand, since that can take further products."""
-        vector = self._assemble()
-        return vector / vector.norm()
 
 
 def smallest_eigenvalue(
@@ -70,7 +33,7 @@ def smallest_eigenvalue(
     if operator.dimension == 0:
         return SmallestEigenvalue(math.inf, math.inf, 0.0, operator.sample)
     if operator.dimension <= min(EXACT_UP_TO, max_products):
-        return _from_basis(operator)
+        return diagonalize(operator).lowest()
 
     # A uniform unit vector meets a given one by less than δ with probability below δ √(2n/π).
     overlap = FAILURE_PROBABILITY * math.sqrt(math.pi / (2 * operator.dimension))
@@ -96,16 +59,32 @@ def smallest_eigenvalue(
     )
 
 
-def _from_basis(operator: SymmetricOperator) -> SmallestEigenvalue:
-    """Form the matrix in an orthonormal basis (paper, proof of the eigenstep lemma)."""
-    # A few spare samples keep the span well conditioned, hence inside the subspace.
-    samples = torch.stack([operator.sample() for _ in range(operator.dimension + 8)])
-    spanning = torch.linalg.svd(samples, full_matrices=False).Vh[: operator.dimension]
-    basis = spanning.contiguous()
-    matrix = basis @ torch.stack([operator.apply(vector) for vector in basis]).T
-    if not matrix.isfinite().all():
-        raise NonFiniteProductError
-    # Finite differences are not symmetric by themselves.
-    values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
-    value = values[0].item()
-    return SmallestEigenvalue(value, value, 0.0, lambda: operator.project(vectors[:, 0] @ basis))
+def refine(
+    operator: SymmetricOperator, precondition: Operator, start: Tensor, max_products: int
+) -> float:
+    """A lower Rayleigh quotient than `start` has, by Knyazev's LOBPCG.
+
+    Unlike Lanczos it takes a preconditioner, so mixed units do not hold it back.
+    """
+    vectors = normalized(start)[None].double()
+    images = operator.apply(normalized(start))[None].double()
+    for _ in range(max_products - 2):
+        value = vectors[0].dot(images[0])
+        residual = (images[0] - value * vectors[0]).to(start)
+        if not norm(residual) > operator.accuracy**0.5 * abs(value):
+            break
+        new = normalized(precondition(normalized(residual))).double()
+        for _ in range(2):  # Once leaves rounding errors as large as what remains.
+            new = normalized(new - vectors @ new @ vectors)
+        if not new.isfinite().all():
+            break
+        new = operator.project(new.to(start))
+        vectors = torch.cat([vectors, new[None].double()])
+        images = torch.cat([images, operator.apply(new)[None].double()])
+        matrix = vectors @ images.T
+        weights = torch.linalg.eigh((matrix + matrix.T) / 2).eigenvectors[:, 0]
+        # The new vector, and the direction in which it has moved.
+        mixing = torch.linalg.qr(torch.stack([weights, vectors @ vectors[0]], dim=1)).Q.T
+        vectors, images = mixing @ vectors, mixing @ images
+    vector = normalized(vectors[0].to(start))
+    return vector.dot(operator.apply(vector)).item()

@@ -1,15 +1,21 @@
 """The trust-region subproblem: minimize ⟨g, η⟩ + ⟨η, Hη⟩/2 over ‖η‖ ≤ Δ."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._precision import epsilon
 from . import NonFiniteProductError, Operator
+from .norms import norm
 
 SHRINK = 4.0
 """The factor by which a rejected step divides the radius."""
+
+# In units of the first step. The square of a longer one could overflow.
+_LONGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,12 @@ class ModelStep:
     length: float
     decrease: float
     on_boundary: bool
+
+
+class Path(Protocol):
+    """A curve from η = 0 along which the model falls."""
+
+    def step(self, radius: float) -> ModelStep: ...
 
 
 @dataclass(frozen=True)
@@ -55,15 +67,21 @@ class _Segment:
 
 @dataclass(frozen=True)
 class ModelPath:
-    """A path from η = 0 along which the model falls; a step is where it leaves the region.
+    """A piecewise linear `Path`; a step is where it leaves the region.
 
-    It answers for the radius Δ it was made for, and for Δ/4, Δ/16 and so on, so a rejected step
-    costs no new Hessian products. The segments are in multiples of `unit`.
+    It keeps the segments that cross the radius Δ it was made for, and Δ/4, Δ/16 and so on, so a
+    rejected step costs no new Hessian products.
+
+    Attributes:
+        complete: whether it ends for another reason than its budget of products.
+        length_unit, cost_unit: the units of the segments, which keep their squares in range.
     """
 
     segments: list[_Segment]
     products: int = 0
-    unit: float = 1.0
+    complete: bool = True
+    length_unit: float = 1.0
+    cost_unit: float = 1.0
 
     @staticmethod
     def ray(direction: Tensor, slope: float, curvature: float) -> "ModelPath":
@@ -73,17 +91,41 @@ class ModelPath:
         return ModelPath([_Segment(origin, uphill, 0, 0, 1, 0, -abs(slope), curvature, math.inf)])
 
     def step(self, radius: float) -> ModelStep:
-        radius /= self.unit
+        radius = min(radius / self.length_unit, _LONGEST)
         for segment in self.segments:
             if on_boundary := segment.squared_length(segment.end) >= radius * radius:
                 break
-        t = segment.crossing(radius) if on_boundary else segment.end
-        return ModelStep(
-            vector=torch.add(self.unit * segment.start, segment.direction, alpha=-self.unit * t),
-            length=self.unit * (radius if on_boundary else math.sqrt(segment.squared_length(t))),
-            decrease=self.unit * self.unit * segment.decrease(t),
-            on_boundary=on_boundary,
-        )
+        if segment.start_squared > radius * radius:
+            # The crossing was not kept. An iterate of CG minimizes the model along itself.
+            share = radius / math.sqrt(segment.start_squared)
+            return ModelStep(
+                self.length_unit * share * segment.start,
+                self.length_unit * radius,
+                self.cost_unit * share * (2 - share) * segment.start_decrease,
+                on_boundary=True,
+            )
+        if on_boundary:
+            return self._at(segment, segment.crossing(radius), radius, on_boundary=True)
+        return self.end()
+
+    def without_ray(self) -> "ModelPath":
+        """The path, cut off at `end` if it follows negative curvature."""
+        last = self.segments[-1]
+        if last.curvature >= 0:
+            return self
+        cut = replace(last, end=last.slope / last.curvature)
+        return replace(self, segments=[*self.segments[:-1], cut])
+
+    def end(self) -> ModelStep:
+        """The last point. On negative curvature, where it would be with the sign reversed."""
+        last = self.segments[-1]
+        t = -last.slope / abs(last.curvature) if last.curvature else 1 / epsilon(last.start)
+        return self._at(last, t, math.sqrt(max(last.squared_length(t), 0)), on_boundary=False)
+
+    def _at(self, segment: _Segment, t: float, length: float, *, on_boundary: bool) -> ModelStep:
+        unit = self.length_unit
+        vector = torch.sub(unit * segment.start, unit * t * segment.direction)
+        return ModelStep(vector, unit * length, self.cost_unit * segment.decrease(t), on_boundary)
 
 
 def truncated_cg(
@@ -96,37 +138,56 @@ def truncated_cg(
     tolerance: float,
     max_products: int,
     preconditioner: Operator | None = None,
+    preconditioned_norm: bool = False,
 ) -> ModelPath:
     """Steihaug-Toint truncated conjugate gradients. One product alone gives the Cauchy step.
 
-    It stops at the boundary, on negative curvature, or when the residual has fallen by the factor
-    `tolerance`. The region is the plain ball even with a preconditioner, as the paper has it.
+    It stops at the boundary, on negative curvature, or when the residual r has fallen by the factor
+    `tolerance`: in the plain norm, or with `preconditioned_norm` in √⟨r, z⟩ for the preconditioned
+    residual z. The region is the plain ball even with a preconditioner, as the paper has it.
 
     `hessian` may leave parts outside the range of `project`. Projecting the residual removes them,
     together with the rounding errors that would otherwise lead a long run out of that range.
     """
-    # With a unit gradient, the squares below stay in range however the cost is scaled.
-    residual, radius = gradient / grad_norm, radius / grad_norm
+    # The gradient, the first direction and the first step all get length 1. Then the squares
+    # below stay in range however the cost and the variables are scaled.
+    residual = gradient / grad_norm
     step = torch.zeros_like(residual)
-    guess, alignment = _precondition(preconditioner, residual, 1.0)
+    z, r_dot_z = residual, 1.0
+    if preconditioner:
+        z = preconditioner(residual)
+        z_unit = norm(z) or 1.0
+        z = z / z_unit
+        r_dot_z = _positive(residual.dot(z).item())
+    goal = tolerance * tolerance * (r_dot_z if preconditioned_norm else 1.0)
     # The direction is held with its sign reversed, which makes its update one operation.
-    direction = guess
-    direction_squared = direction.dot(direction).item() if preconditioner else 1.0
+    direction, direction_squared = z, 1.0
     segments: list[_Segment] = []
     step_squared = decrease = next_radius = 0.0
 
     for products in range(1, max_products + 1):
         image = hessian(direction)
-        bend = direction.dot(image)
-        residual = project(torch.addcdiv(residual, image, bend, value=-alignment))
+        p_dot_hp = direction.dot(image)
+        residual = project(torch.addcdiv(residual, image, p_dot_hp, value=-r_dot_z))
+        scalars = [p_dot_hp, step.dot(direction), residual.dot(residual)]
+        if preconditioner:
+            z = preconditioner(residual) / z_unit
+            wide = z.double()  # In mixed units its square can be beyond float32.
+            scalars += [residual.dot(z), wide.dot(wide), wide.dot(direction.double())]
+        else:
+            z = residual
         # All of this iteration's scalars leave the device in one transfer.
-        curvature, cross, residual_squared = torch.stack(
-            [bend, step.dot(direction), residual.dot(residual)]
-        ).tolist()
+        curvature, cross, r_dot_r, *of_z = torch.stack(scalars).tolist()
+        # Without a preconditioner, z is orthogonal to the last direction.
+        next_r_dot_z, z_dot_z, z_dot_p = of_z or (r_dot_r, r_dot_r, 0.0)
         if not math.isfinite(curvature):
             raise NonFiniteProductError
+        if products == 1:
+            unit = min(radius, grad_norm / abs(curvature) * r_dot_z if curvature else 1.0) or radius
+            radius = min(radius / unit, _LONGEST)
+        curvature = curvature / grad_norm * unit
 
-        end = alignment / curvature if curvature > 0 else math.inf
+        end = r_dot_z / curvature if curvature > 0 else math.inf
         segment = _Segment(
             step,
             direction,
@@ -134,29 +195,24 @@ def truncated_cg(
             -cross,
             direction_squared,
             decrease,
-            -alignment,
+            -r_dot_z,
             curvature,
             end,
         )
         step_squared = segment.squared_length(end)
-        solved = not tolerance * tolerance < residual_squared < math.inf
-        if step_squared >= radius * radius or solved or products == max_products:
+        is_solved = not goal < (next_r_dot_z if preconditioned_norm else r_dot_r) < math.inf
+        if (complete := is_solved or step_squared >= radius * radius) or products == max_products:
             break
         if step_squared >= next_radius * next_radius:
             segments.append(segment)
             next_radius = _next_radius(math.sqrt(step_squared), radius)
 
         step, decrease = torch.add(step, direction, alpha=-end), segment.decrease(end)
-        previous_alignment = alignment
-        guess, alignment = _precondition(preconditioner, residual, residual_squared)
-        beta = alignment / previous_alignment
-        direction = torch.add(guess, direction, alpha=beta)
-        if preconditioner:
-            direction_squared = direction.dot(direction).item()
-        else:  # The residual is orthogonal to the last direction.
-            direction_squared = residual_squared + beta * beta * direction_squared
+        beta, r_dot_z = next_r_dot_z / r_dot_z, _positive(next_r_dot_z)
+        direction = torch.add(z, direction, alpha=beta)
+        direction_squared = z_dot_z + beta * (2 * z_dot_p + beta * direction_squared)
 
-    return ModelPath([*segments, segment], products, grad_norm)
+    return ModelPath([*segments, segment], products, complete, unit, unit * grad_norm)
 
 
 def _next_radius(length: float, radius: float) -> float:
@@ -166,17 +222,10 @@ def _next_radius(length: float, radius: float) -> float:
     return radius
 
 
-def _precondition(
-    preconditioner: Operator | None, residual: Tensor, residual_squared: float
-) -> tuple[Tensor, float]:
-    """The preconditioned residual z, and ⟨r, z⟩."""
-    if preconditioner is None:
-        return residual, residual_squared
-    guess = preconditioner(residual)
-    alignment = residual.dot(guess).item()
-    if not 0 < alignment < math.inf:
+def _positive(r_dot_z: float) -> float:
+    if not 0 < r_dot_z < math.inf:
         raise ValueError(
-            f"The preconditioner is not positive definite: ⟨u, P(u)⟩ = {alignment:.3g} for a "
+            f"The preconditioner is not positive definite: ⟨u, P(u)⟩ = {r_dot_z:.3g} for a "
             "tangent vector u. It should be a positive definite stand-in for the inverse Hessian."
         )
-    return guess, alignment
+    return r_dot_z

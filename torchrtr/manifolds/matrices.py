@@ -52,8 +52,10 @@ def q_factor(tall: Tensor) -> Tensor:
 
 
 def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
-    """For each matrix, a uniformly random Q by which it can be multiplied from the right."""
+    """For each matrix, a random Q ≠ I by which it can be multiplied from the right."""
     size = tall.shape[-1]
+    if size == 1 and not tall.is_complex():
+        return -identity_like(tall)
     return q_factor(tall.new_empty(*tall.shape[:-2], size, size).normal_(generator=generator))
 
 

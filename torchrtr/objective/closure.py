@@ -81,6 +81,18 @@ def differentiate(loss: Tensor, parameters: Sequence[Tensor], **options: Any) ->
     return torch.autograd.grad(loss, parameters, allow_unused=True, **options)
 
 
+def has_reentrant_checkpoint(loss: Tensor) -> bool:
+    """Whether the graph hides part of itself. `autograd.grad` skips that part without an error."""
+    pending, seen = [loss.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            if "CheckpointFunction" in node.name():
+                return True
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return False
+
+
 @contextmanager
 def gradients_kept(parameters: Sequence[Tensor]) -> Iterator[None]:
     """Set `.grad` aside, so that a closure in torch's style cannot change it."""

@@ -57,6 +57,8 @@ class Objective:
 
     Attributes:
         hessian_source: AUTOGRAD, FINITE_DIFFERENCE or USER; the first and last can fall back.
+        needs_hessian: False for first-order methods. They use products only to confirm a claim,
+            and fall back without a word.
         deadline: the `time.perf_counter` value after which a Hessian product is refused.
     """
 
@@ -80,7 +82,7 @@ class Objective:
         self.replay = Replay([p.device for p in parameters], first_call_counts=not observing)
         self.counts = Counts()
         self.deadline = math.inf
-        self.quiet = False
+        self.quiet, self.needs_hessian = False, True
         self._origin: Objective | None = None
 
     def with_closure(self, closure: Closure) -> "Objective":
@@ -129,7 +131,7 @@ class Objective:
         self.hessian_source = FINITE_DIFFERENCE
         if self._origin:
             self._origin.fall_back(reason)
-        elif not self.quiet:
+        elif self.needs_hessian and not self.quiet:
             warn(
                 f"{reason} Hessian products now come from finite differences of the gradient. "
                 'To choose that from the start, pass hessian="finite_difference".'

@@ -1,17 +1,34 @@
 """The cost at one point. Each quantity is computed when first needed, and once."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._precision import epsilon
 from .._warnings import warn
+from ..linalg.norms import norm
 from ..manifolds.retraction import RetractionError
-from .closure import Evaluation, Gradients, differentiate
+from .closure import Evaluation, Gradients, differentiate, has_reentrant_checkpoint
 from .objective import AUTOGRAD, Objective
 from .space import Tangent, Values
+
+Improver = Callable[[Values], Values]
+"""Takes a trial point to one whose cost is no higher."""
+
+# A sum of squares in this range has lost nothing to underflow or overflow, even in float32.
+_SAFE_SQUARE = 1e-28
+
+
+class _Sizes(NamedTuple):
+    gradient: float
+    euclidean_gradient: float
+    point: float
+    tangent_sensitivity: float
+    normal_sensitivity: float
 
 
 class Point:
@@ -20,6 +37,7 @@ class Point:
     Attributes:
         create_graph: whether the gradient keeps its graph, for autograd's Hessian products.
         epsilon: the rounding of the coarsest dtype among the parameters and the loss.
+        tiny: the smallest cost that their dtypes hold to full precision.
     """
 
     def __init__(self, objective: Objective, values: Values, *, second_order: bool) -> None:
@@ -31,6 +49,7 @@ class Point:
         self.loss = objective.ranks.mean_loss(loss.item(), self.space, values)
         self.loss_dtype = loss.dtype
         self.epsilon = max(self.space.epsilon, epsilon(loss))
+        self.tiny = max(self.space.tiny, torch.finfo(loss.dtype).tiny)
 
     @staticmethod
     def current(objective: Objective, *, second_order: bool) -> "Point":
@@ -53,17 +72,67 @@ class Point:
             )
         return point
 
-    def retract(self, step: Tensor, *, second_order: bool | None = None) -> "Point | None":
-        """The point that a step leads to, or None if the point or its cost is not finite."""
+    def retract(
+        self,
+        step: Tensor,
+        *,
+        second_order: bool | None = None,
+        improve: Improver | None = None,
+        moving: Sequence[bool] | None = None,
+    ) -> "Point | None":
+        """The point that a step leads to, or None if it is out of reach or not finite.
+
+        `moving` says which parameters take part. By default, those that the cost depends on.
+        """
+        if self._exceeds_a_radius(step):
+            return None
         try:
-            values = self.space.retract(self.values, self.tangent.vectors(step), self.used)
+            values = self.space.retract(
+                self.values, self.tangent.vectors(step), moving or self.used
+            )
         except (RetractionError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return None
         if not math.isfinite(self.space.flatten(values).sum().item()):
             return None
         second_order = self.second_order if second_order is None else second_order
-        trial = Point(self.objective, values, second_order=second_order)
+        trial = Point(
+            self.objective, improve(values) if improve else values, second_order=second_order
+        )
         return trial if math.isfinite(trial.loss) else None
+
+    def neighbour(self, step: Tensor) -> "Point | None":
+        """`retract`, to a point of which only the cost and a finite gradient are wanted."""
+        neighbour = self.retract(step, second_order=False)
+        return neighbour if neighbour and neighbour.flat_gradient.isfinite().all() else None
+
+    def with_second_order(self) -> "Point":
+        """This point, evaluated so that it has Hessian products."""
+        if self.second_order:
+            return self
+        try:
+            twin = Point(self.objective, self.values, second_order=True)
+            return twin if twin.is_finite else self
+        except RuntimeError:  # Not every backward pass can be recorded. Differences still work.
+            return self
+
+    def displacement(self, other: "Point") -> Tensor:
+        """The coordinates of other − self: to first order, the step that was really taken."""
+        chord = [y - x for x, y in zip(self.values, other.values, strict=True)]
+        return self.tangent.coordinates(chord)
+
+    @cached_property
+    def flat_values(self) -> Tensor:
+        return self.space.flatten(self.values)
+
+    @cached_property
+    def flat_gradient(self) -> Tensor:
+        """The Euclidean gradient, in the layout of `flat_values`."""
+        return self.space.flatten(self.euclidean_gradient)
+
+    @cached_property
+    def may_miss_parameters(self) -> bool:
+        """Whether autograd may have skipped some of the ways in which the cost depends on them."""
+        return self.objective.ranks.any(has_reentrant_checkpoint(self._evaluation.loss))
 
     @cached_property
     def tangent(self) -> Tangent:
@@ -123,61 +192,71 @@ class Point:
         return self.tangent.project(self.tangent.project(self._pulled_back))
 
     @cached_property
-    def _position(self) -> Tensor:
+    def position(self) -> Tensor:
+        """The sizes of the point's own entries, in the coordinates of its tangent vectors."""
         return self.tangent.coordinates(self.values).abs()
 
     @cached_property
-    def _norms(self) -> list[float]:
-        norms = self._measure(self.gradient, self._pulled_back)
-        if not (norms[0] > 1e-15 and norms[1] < 1e15) and len(
-            self.gradient
-        ):  # The squares may be out of range.
-            unit = self._pulled_back.abs().max().item()
-            if 0 < unit < math.inf:
-                *scaled, size = self._measure(self.gradient / unit, self._pulled_back / unit)
-                norms = [unit * norm for norm in scaled] + [size]
-        return norms
-
-    def _measure(self, gradient: Tensor, euclidean: Tensor) -> list[float]:
-        position = self._position
-        products = (
-            gradient.dot(gradient),
-            euclidean.dot(euclidean),
-            euclidean.abs().dot(position),
-            position.dot(position),
-        )
-        own, full, weighted, size = torch.stack(products).tolist()
-        return [math.sqrt(own), math.sqrt(full), weighted, math.sqrt(size)]
+    def _sizes(self) -> _Sizes:
+        gradient, full, position = self.gradient, self._pulled_back, self.position
+        vectors = gradient, full, position
+        sensitivities = gradient.abs().dot(position), (full - gradient).abs_().dot(position)
+        *squares, along, across = torch.stack(
+            [*(v.dot(v) for v in vectors), *sensitivities]
+        ).tolist()
+        norms = [
+            math.sqrt(square) if _SAFE_SQUARE < square < 1 / _SAFE_SQUARE else norm(vector)
+            for square, vector in zip(squares, vectors, strict=True)
+        ]
+        return _Sizes(norms[0], norms[1], norms[2], along, across)
 
     @property
     def grad_norm(self) -> float:
-        return self._norms[0]
+        return self._sizes.gradient
 
     @property
     def euclidean_grad_norm(self) -> float:
         """The gradient's norm before projection, which sets the size of its rounding error."""
-        return self._norms[1]
+        return self._sizes.euclidean_gradient
 
     @property
-    def loss_noise(self) -> float:
-        """The change in cost that rounding alone can cause, in the cost or in the point."""
-        return 8 * self.epsilon * (abs(self.loss) + self._norms[2])
+    def tangent_sensitivity(self) -> float:
+        """Σ |gᵢ xᵢ|: rounding the point moves the cost by up to ε times this."""
+        return self._sizes.tangent_sensitivity
+
+    @property
+    def normal_sensitivity(self) -> float:
+        """The same for the part of the Euclidean gradient that is normal to the manifold."""
+        return self._sizes.normal_sensitivity
+
+    @property
+    def norm(self) -> float:
+        return self._sizes.point
 
     @property
     def size(self) -> float:
-        """A typical length: the point's own norm, or 1 if that is less."""
-        return max(1.0, self._norms[3])
-
-    @property
-    def rounding_level(self) -> float:
-        """The relative error to expect in a derivative. Half precision rounds only its results."""
-        return self.epsilon * (16 if self.epsilon < 1e-4 else 1)
+        """The point's norm, or 1 if that is less: a first guess at a length, never a tolerance."""
+        return max(1.0, self.norm)
 
     @cached_property
     def step_limit(self) -> float:
-        """ϱ, the longest step that all retractions allow from here."""
+        """ϱ, the longest step that a retraction allows from here.
+
+        A parameter with a smaller radius refuses its own share of a step, and so does not hold
+        back the others, whose units may be very different.
+        """
+        return max(self._radii, default=math.inf)
+
+    @cached_property
+    def _radii(self) -> list[float]:
         pairs = zip(self.space.geometries, self.values, strict=True)
-        return min((geometry.retraction.radius_at(x) for geometry, x in pairs), default=math.inf)
+        return [geometry.retraction.radius_at(x) for geometry, x in pairs]
+
+    def _exceeds_a_radius(self, step: Tensor) -> bool:
+        if min(self._radii) == self.step_limit:
+            return False
+        pairs = zip(self.space.split(step, self.values), self._radii, strict=True)
+        return any(radius < self.step_limit and norm(part) > radius for part, radius in pairs)
 
     @property
     def is_finite(self) -> bool:
@@ -186,31 +265,29 @@ class Point:
     def extent(self, direction: Tensor) -> float:
         """The size of the entries that a direction changes, as a length along it."""
         weights = direction.abs() / direction.abs().max()
-        return (self._position.dot(weights) / weights.norm()).item()
+        return (self.position.dot(weights) / weights.norm()).item()
 
     def is_negligible(self, step: Tensor, length: float) -> bool:
-        """Whether rounding would swallow this step."""
-        resolution = self.space.epsilon / 2
+        """Whether rounding would swallow every entry of this step."""
+        resolution = self.space.epsilon / 4
         if length > resolution * self.size:
             return False
-        # Around the origin there is no end to small steps; the floor gives one.
-        return not length > resolution * max(1e-4, self.extent(step))
+        change = self.space.flatten(self.tangent.vectors(step))
+        return not (change.abs() > resolution * self.flat_values.abs()).any()
 
-    def decrease_to(
-        self, trial: "Point", step: Tensor, expected: float, noise: float, *, refuted: bool
-    ) -> tuple[float, bool]:
-        """f(self) − f(trial), and whether the costs could show it.
+    def stuck_entries(self, step: Tensor, roundings: float) -> Tensor:
+        """Which entries of plain parameters a step moves by no more than a few roundings."""
+        limits = [
+            roundings * epsilon(parameter) * x if is_flat else torch.zeros_like(x)
+            for parameter, x, is_flat in zip(
+                self.space.parameters, self.values, self.space.flats, strict=True
+            )
+        ]
+        return step.abs() < self.space.flatten(limits).abs()
 
-        Below `noise` they cannot. The trapezoid rule on the slopes at both ends then still does,
-        which lets a solver go on to gradients far below the root of the machine precision.
-
-        `refuted` says that the costs have just rejected a longer step. If the slopes show no
-        curvature to explain that, the gradient contradicts the cost and must not replace it.
-        """
-        decrease = self.loss - trial.loss
-        if max(abs(decrease), expected) > noise:
-            return decrease, True
-        here, there = torch.stack([self.gradient.dot(step), trial.gradient.dot(step)]).tolist()
-        if refuted and abs(there - here) < 1e-3 * abs(here):
-            return -math.inf, True
-        return -(here + there) / 2, False
+    def shortest_step(self, unit: Tensor) -> float:
+        """The length at which a step along `unit` first changes an entry."""
+        change = self.space.flatten(self.tangent.vectors(unit))
+        lengths = (self.flat_values / change).abs().masked_fill(change == 0, math.inf)
+        shortest = lengths.min().item()
+        return self.space.epsilon * shortest if shortest < math.inf else 0.0

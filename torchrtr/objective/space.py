@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon, widen, working_dtype
+from ..manifolds import Euclidean
 from ..manifolds.base import flatten, real_entries
 from ..parameter import geometry_of
 
@@ -24,6 +25,10 @@ class Space:
         for parameter in self.parameters:
             self.dtype = torch.promote_types(self.dtype, working_dtype(parameter.dtype).to_real())
         self.epsilon = max((epsilon(p) for p in self.parameters), default=0.0)
+        self.tiny = max(
+            (torch.finfo(working_dtype(p.dtype)).tiny for p in self.parameters), default=0.0
+        )
+        self.flats = [type(each.manifold) is Euclidean for each in self.geometries]
         self._sizes = [real_entries(parameter) for parameter in self.parameters]
         # In the usual case, parameters, points and flat vectors need no conversions.
         self._is_uniform = all(
@@ -80,8 +85,12 @@ class Space:
             y = self.geometries[index].retraction(x, u) if moving[index] else x
             if not isinstance(y, Tensor) or y.shape != x.shape:
                 raise ValueError(f"A retraction must return a tensor of shape {tuple(x.shape)}.")
-            moved.append(widen(y.to(self.parameters[index].dtype)))
-        return moved
+            moved.append(y)
+        return self.rounded(moved)
+
+    def rounded(self, values: Values) -> Values:
+        """The values as the parameters would hold them."""
+        return [widen(x.to(p.dtype)) for x, p in zip(values, self.parameters, strict=True)]
 
     def flatten(self, tensors: Values) -> Tensor:
         if len(tensors) == 1:
@@ -129,6 +138,10 @@ class Tangent:
     def project(self, flat: Tensor) -> Tensor:
         pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)
         return self._space.flatten([factor.project(piece) for factor, piece in pieces])
+
+    def sample(self, generator: torch.Generator) -> Tensor:
+        """A standard normal tangent vector."""
+        return self.project(self.project(self._space.noise(generator)))
 
     def vectors(self, flat: Tensor) -> Values:
         """The parameters' tangent vectors."""

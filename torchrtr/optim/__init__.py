@@ -1,4 +1,4 @@
-"""The optimizers. A method's file holds its policy; `run` holds the loop that they share."""
+"""The `torch.optim` classes: options, groups and state dicts around the solvers."""
 
 from ..solvers.result import Record, Result
 from .adam import RiemannianAdam

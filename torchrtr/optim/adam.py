@@ -24,7 +24,7 @@ class RiemannianAdam(GradientOptimizer):
         lr, betas, eps, weight_decay, amsgrad, maximize, foreach, decoupled_weight_decay: as in
             torch. Weight decay has no effect where the norm is fixed.
         capturable, differentiable, fused: accepted as in torch, but must be left off.
-        eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None picks what the dtype allows.
+        eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None is as in `RiemannianArmijo`.
 
     >>> x = ManifoldParameter(torch.ones(3), Sphere())
     >>> optimizer = RiemannianAdam([x], lr=0.1)

@@ -8,8 +8,7 @@ from torch.optim.optimizer import ParamsT
 from .._options import check_number
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
-from ..solvers.iterate import STEP_TOO_SMALL, Iterate, Move
-from ..solvers.line_search import LineSearch
+from ..solvers.line_search import GradientDescent, LineSearch
 from .base import Group
 from .closure_optimizer import ClosureOptimizer
 
@@ -36,7 +35,7 @@ class RiemannianArmijo(LineSearchOptimizer):
         lr: t̄, the first step size that each line search tries.
         c1: the share of the slope's promise that a step must yield.
         tau: τ, the factor by which a step that fails is shortened.
-        eps_g: stop when ‖grad‖ ≤ eps_g. None picks what the dtype and the cost's scale allow.
+        eps_g: stop when ‖grad‖ ≤ eps_g. None goes on until the cost's noise hides any gain.
         max_step: ϱ, the longest step.
         gradient: `gradient(x)` gives the Euclidean gradient in place of autograd.
         process_group: minimize the mean of these ranks' costs.
@@ -73,9 +72,5 @@ class RiemannianArmijo(LineSearchOptimizer):
         super()._check_options(group)
         check_number("lr", group["lr"], ends="[)")  # A scheduler may reach zero.
 
-    def _advance(self, iterate: Iterate) -> Move | None:
-        point, lr = iterate.point, float(self._options["lr"])
-        if move := self._line_search.search(point, -point.gradient, lr, "gradient"):
-            return move
-        iterate.stalls.append(f"{STEP_TOO_SMALL} If the cost is very small, raise lr.")
-        return None
+    def _solver(self) -> GradientDescent:
+        return GradientDescent(self._solver_state, self._line_search, float(self._options["lr"]))

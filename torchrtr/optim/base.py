@@ -1,8 +1,9 @@
-"""What all optimizers share: options, stored state, the gradient test and `minimize`."""
+"""What all optimizers share: options, stored state, and `minimize`."""
 
-import math
+import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
@@ -11,33 +12,32 @@ from torch.optim.optimizer import ParamsT
 
 from .._options import check_callable, check_integer, check_number
 from .._storage import FORMAT_VERSION, check_format
-from ..linalg import NonFiniteProductError
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import check_closure
 from ..objective.data_parallel import DataParallel
 from ..objective.objective import FINITE_DIFFERENCE
 from ..parameter import restore_feasibility
-from ..solvers.iterate import Iterate, Move, Verdict
+from ..solvers.iterate import Solver
+from ..solvers.loop import Run
 from ..solvers.result import Record, Result
+from ..solvers.state import State
+from ..solvers.stopping import CriticalPointRule, Tolerances
 from .listeners import Listeners
-from .run import Run
 
 Group = dict[str, Any]
 
 
 class RiemannianOptimizer(torch.optim.Optimizer):
-    """The base of torchrtr's optimizers. A method defines `_check_options` and `_advance`.
+    """An adapter from `torch.optim` to a solver. A method defines `_check_options` and `_solver`.
 
     Attributes:
-        _progress: the state that belongs to no single parameter, as Python numbers. It is stored
-            beside torch's `state`, whose entries are cast to a parameter's dtype on loading.
+        _solver_state: what belongs to no single parameter. It is stored beside torch's `state`,
+            whose entries are cast to a parameter's dtype on loading.
     """
 
-    _second_order: ClassVar[bool] = False
-    _step_is_capped: ClassVar[bool] = True
+    is_second_order: ClassVar[bool] = False
+    _state_type: ClassVar[type[State]] = State
     _default_max_iter: ClassVar[int] = 10_000
-    _default_accuracy: ClassVar[float] = 1e-8
-    _patience: ClassVar[int] = 50
 
     def __init__(
         self,
@@ -49,8 +49,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     ) -> None:
         self._check_options(defaults)
         self._derivatives, self._ranks = derivatives or Derivatives(), ranks or DataParallel()
-        self._progress: dict[str, Any] = {"iteration": 0}
-        self._listeners = Listeners()
+        self._solver_state = self._state_type()
+        self.listeners = Listeners()
         super().__init__(params, defaults)
         self.register_state_dict_post_hook(_add_header)
 
@@ -82,13 +82,13 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         objective = self._bind(closure)
         if self._ranks.any(max_time is not None):  # A rank without a limit still joins the vote.
             objective.deadline = started + min(1e18 if max_time is None else max_time, 1e18)
-        with objective.replay.outside_closure():
-            run = Run(self, Iterate(Point.current(objective, second_order=self._second_order)))
-            try:
-                limit = self._default_max_iter if max_iter is None else max_iter
-                return run.finish(limit, callback, progress, started)
-            finally:
-                self._release(run.iterate.point)
+        with self._running(objective) as run:
+            return run.finish(
+                self._default_max_iter if max_iter is None else max_iter,
+                callback=callback,
+                progress=type(self).__name__ if progress else None,
+                started=started,
+            )
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -107,10 +107,10 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         for group in self.param_groups:
             group.update({key: value for key, value in self.defaults.items() if key not in group})
-        self._progress = {"iteration": 0, **header}
+        self._solver_state = self._restored_state(header)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"_format_version": FORMAT_VERSION, "_progress": self._progress}
+        own = {"_format_version": FORMAT_VERSION, "_progress": self._stored_state()}
         return {**super().__getstate__(), **own, **self._functions()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -118,12 +118,23 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         unpickling = "_progress" in state  # torch's `load_state_dict` comes here as well.
         if unpickling:
             check_format(state.pop("_format_version"), "optimizer")
+            state["_solver_state"] = self._restored_state(state.pop("_progress"))
         defaults = dict(state["defaults"] if unpickling else self.defaults)
         super().__setstate__(state)
         self.defaults = defaults  # torch adds an option that not every method has.
         if unpickling:
-            self._listeners = Listeners()
+            self.listeners = Listeners()
             self.register_state_dict_post_hook(_add_header)
+
+    def _stored_state(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self._solver_state).items() if value is not None
+        }
+
+    def _restored_state(self, stored: dict[str, Any]) -> State:
+        """Format 1 lacks some of the fields. Their defaults are right for it."""
+        names = {field.name for field in dataclasses.fields(self._state_type)}
+        return self._state_type(**{name: stored[name] for name in names & stored.keys()})
 
     def _functions(self) -> dict[str, Any]:
         """The attributes that a copy of the optimizer keeps, but a state dict cannot hold."""
@@ -163,74 +174,44 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _bind(self, closure: Closure) -> Objective:
         """Start a `step` or `minimize` on this closure."""
         objective = Objective(self._parameters, closure, self._derivatives, ranks=self._ranks)
-        if self._progress.get("fell_back"):
+        objective.needs_hessian = self.is_second_order
+        if self._solver_state.fell_back:
             objective.hessian_source = FINITE_DIFFERENCE
         with objective.replay.outside_closure():
-            if self._progress["iteration"] == 0:
+            if self._solver_state.iteration == 0:
                 self._ranks.share_start(objective.space)
             restore_feasibility(objective.space.parameters)
         return objective
 
-    def _release(self, point: Point) -> None:
-        """End a `step` or `minimize`, however it went, with the parameters at this point."""
-        point.space.release(point.values)
-        if point.objective.hessian_source != self._derivatives.hessian_source:
-            self._progress["fell_back"] = True
-
-    def _advance(self, iterate: Iterate) -> Move | None:
-        """Try one step. If there is none to try, add the reason to `stalls` and return None."""
+    def _solver(self) -> Solver:
+        """The method, with the options as they are now."""
         raise NotImplementedError
 
-    def _accept(self, iterate: Iterate, move: Move) -> None:
-        """Count the iteration that leaves `iterate`."""
-        self._progress["iteration"] += 1
-        self._progress["step_norm"] = move.details["step_norm"]
+    def _tolerances(self) -> Tolerances:
+        return Tolerances(self._options["eps_g"])
 
-    def _judge(self, iterate: Iterate) -> Verdict | None:
-        """The reason to stop at this iterate, if there is one."""
-        eps_g = self._options["eps_g"]
-        iterate.eps_g = self._default_eps_g(iterate) if eps_g is None else eps_g
-        if iterate.is_critical:
-            return Verdict("first_order", f"‖grad‖ ≤ {iterate.eps_g:.3g}.", converged=True)
-        return Verdict("stalled", iterate.stalls[0]) if iterate.stalls else None
-
-    def _default_eps_g(self, iterate: Iterate) -> float:
-        """A small multiple of the gradient's own rounding error at this point.
-
-        That error comes from the projection, and from the Hessian acting on the point's rounding.
-        Nothing is measured against the start, which may be far off, or at the solution already.
-        """
-        point = iterate.point
-        accuracy = max(self._default_accuracy, point.rounding_level)
-        loose = min(32 * accuracy, max(point.epsilon**0.5, 32 * self._default_accuracy))
-        if iterate.stalls:  # The cost is noisier than its dtype suggests.
-            accuracy = loose
-        tolerance = accuracy * point.euclidean_grad_norm
-        # A first-order method pays a gradient for the Hessian's part, so only near the end.
-        near_end = iterate.stalls or self._progress.get("step_norm", math.inf) <= loose * point.size
-        if point.grad_norm <= tolerance or not (self._second_order or near_end):
-            return tolerance
-        try:
-            stiffness = iterate.model_hessian.stiffness
-        except NonFiniteProductError:
-            return tolerance
-        return tolerance + accuracy * stiffness * max(1.0, point.extent(point.gradient))
-
-    def _publish(self, iterate: Iterate, details: Group, *, final: bool = False) -> Record:
-        point = iterate.point
-        point.space.load(point.values)
-        record = Record(
-            iteration=self._progress["iteration"],
-            loss=point.loss,
-            grad_norm=point.grad_norm,
-            lambda_min=iterate.lowest.value if iterate.lowest else None,
-            **details,
-        )
-        self._listeners.publish_point(record, point, final=final)
-        return record
+    @contextmanager
+    def _running(
+        self, objective: Objective, hessian_closure: Closure | None = None
+    ) -> Iterator[Run]:
+        """However the run ends, the parameters then hold its last accepted point."""
+        with objective.replay.outside_closure():
+            run = Run(
+                self._solver(),
+                CriticalPointRule(self._tolerances()),
+                Point.current(objective, second_order=self.is_second_order),
+                self.listeners.publish_point,
+                hessian_closure=hessian_closure,
+            )
+            try:
+                yield run
+            finally:
+                objective.space.release(run.iterate.point.values)
+                if objective.hessian_source != self._derivatives.hessian_source:
+                    self._solver_state.fell_back = True
 
 
 def _add_header(optimizer: Any, state_dict: dict[str, Any]) -> None:
     """As the first hook, so that a user's own hooks see the whole state."""
     header = {"format_version": FORMAT_VERSION, "method": optimizer._method()}
-    state_dict["torchrtr"] = header | optimizer._progress
+    state_dict["torchrtr"] = header | optimizer._stored_state()

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..objective import Closure, Objective, Point
+from ..objective import Closure, Objective
 from ..objective.closure import check_closure
-from ..solvers.iterate import Iterate, Move
 from .base import RiemannianOptimizer
 
 # What schedulers and trainers write into a group for their own use.
@@ -32,19 +31,9 @@ class ClosureOptimizer(RiemannianOptimizer):
         self._refuse_grad_scaler()
         check_closure(closure, f"{type(self).__name__}.step")
         assert closure is not None
-        objective = self._bind(closure)
-        with objective.replay.outside_closure():
-            start = accepted = Point.current(objective, second_order=self._second_order)
-            try:
-                iterate = Iterate(start, hessian_closure=hessian_closure)
-                move = None
-                while move is None and self._judge(iterate) is None:
-                    move = self._advance(iterate)
-                self._publish(iterate, move.details if move else {})
-                self._accept(iterate, move or Move(None, False, {"step_norm": 0.0}))
-                accepted = move.point if move and move.point else start
-            finally:
-                self._release(accepted)
+        with self._running(self._bind(closure), hessian_closure) as run:
+            start = run.iterate.point
+            run.step()
         return torch.tensor(start.loss, dtype=start.loss_dtype, device=start.space.device)
 
     def _bind(self, closure: Closure) -> Objective:

@@ -15,10 +15,10 @@ from torch import Tensor
 from .._options import check_number
 from .._precision import working_dtype
 from ..manifolds.retraction import RetractionError
-from ..objective import Closure, Objective, Point
+from ..objective import Closure, Objective
 from ..objective.closure import as_loss, check_closure, differentiate
 from ..parameter import FLAT, geometry_of, restore_feasibility
-from ..solvers.iterate import Iterate, Move
+from ..solvers.fixed_step import FixedStep
 from ..solvers.result import Record
 from .base import Group, RiemannianOptimizer
 from .blocks import Block, split
@@ -29,8 +29,6 @@ Work = tuple[Group, list[Tensor], list[Block]]
 
 class GradientOptimizer(RiemannianOptimizer):
     """A method defines `_update`, which moves one group's parameters."""
-
-    _patience = 200  # With momentum, the gradient's norm swings for a long time.
 
     def step(self, closure: Closure | None = None) -> Any:
         """Make one step along `.grad`, or along the gradient of the closure's loss.
@@ -44,10 +42,10 @@ class GradientOptimizer(RiemannianOptimizer):
         with _full_precision(parameters):
             work = self._split()
             _check_finite(work)
-            if self._listeners.wants(self._progress["iteration"]):
-                self._listeners.publish(self._record(loss), parameters, closure)
+            if self.listeners.wants(self._solver_state.iteration):
+                self.listeners.publish(self._record(loss), parameters, closure)
             self._update_all(work)
-        self._progress["iteration"] += 1
+        self._solver_state.iteration += 1
         return loss
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -100,7 +98,7 @@ class GradientOptimizer(RiemannianOptimizer):
             gradient = block.tangent.gradient(block.euclidean_gradient)
             squared_norm += block.tangent.squared_lengths(gradient).sum().item()
         return Record(
-            iteration=self._progress["iteration"],
+            iteration=self._solver_state.iteration,
             loss=None
             if loss is None
             else float(loss.detach() if isinstance(loss, Tensor) else loss),
@@ -116,27 +114,16 @@ class GradientOptimizer(RiemannianOptimizer):
             )
         return super()._bind(closure)
 
-    def _advance(self, iterate: Iterate) -> Move | None:
-        point, space = iterate.point, iterate.point.space
-        space.load(point.values)
+    def _solver(self) -> FixedStep:
+        longest = min(group.get("max_step") or math.inf for group in self.param_groups)
+        return FixedStep(self._solver_state, self._apply, float(self._options["lr"]), longest)
+
+    def _apply(self, gradients: dict[Tensor, Tensor]) -> None:
         self.zero_grad()
-        gradients = space.as_stored(point.euclidean_gradient)
-        for parameter, gradient, used in zip(space.parameters, gradients, point.used, strict=True):
-            parameter.grad = gradient.clone() if used else None
-        space.mark_changed()
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient.clone()
         self._update_all(self._split())
         self.zero_grad()
-
-        moved = Point(point.objective, space.read(), second_order=False)
-        if not (math.isfinite(moved.loss) and moved.is_finite):
-            iterate.stalls.append("The next step leads to NaN or inf. Lower lr.")
-            return None
-        change = point.tangent.coordinates(
-            [y - x for x, y in zip(point.values, moved.values, strict=True)]
-        )
-        details = {"step_size": float(self._options["lr"]), "step_norm": change.norm().item()}
-        above_noise = abs(moved.loss - point.loss) > point.loss_noise
-        return Move(moved, above_noise, {"kind": "gradient", "accepted": True, **details})
 
     def _check_options(self, group: Group) -> None:
         super()._check_options(group)

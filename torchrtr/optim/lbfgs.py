@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._options import check_integer
-from ..objective import Point
+from ..objective import Derivatives
+from ..objective.data_parallel import DataParallel
+from ..solvers.directions import LimitedMemoryBFGS
+from ..solvers.state import DirectionState
+from .armijo import LineSearchOptimizer
 from .base import Group
-from .related import RelatedDirections
 
 
-class RiemannianLBFGS(RelatedDirections):
+class RiemannianLBFGS(LineSearchOptimizer):
     """A quasi-Newton method: nearly second-order speed from gradients alone.
 
     Args:
@@ -26,7 +27,8 @@ class RiemannianLBFGS(RelatedDirections):
     -1.0
     """
 
-    _kind = "quasi_newton"
+    _state_type = DirectionState
+    _solver_state: DirectionState
 
     def __init__(
         self,
@@ -42,41 +44,14 @@ class RiemannianLBFGS(RelatedDirections):
         shard_weight: float = 1.0,
     ) -> None:
         options = {"eps_g": eps_g, "history_size": history_size, "c1": c1, "tau": tau}
+        derivatives, ranks = Derivatives(gradient), DataParallel(process_group, shard_weight)
         super().__init__(
-            params, options | {"max_step": max_step}, gradient, process_group, shard_weight
+            params, options | {"max_step": max_step}, derivatives=derivatives, ranks=ranks
         )
 
-    def _propose(self, point: Point, memory: list[Tensor], step_size: float) -> Tensor:
-        """The two-loop recursion, for pairs that are scaled to ⟨step, change⟩ = 1.
-
-        The pairs stay in their own tangent spaces. They define a positive definite operator all
-        the same, so one projection at the end replaces transporting each at every iteration.
-        """
-        pairs = list(zip(memory[::2], memory[1::2], strict=True))
-        direction, weights = -point.gradient, []
-        for step, change in reversed(pairs):
-            weights.append(step.dot(direction))
-            direction.addcmul_(change, weights[-1], value=-1)
-        direction.mul_(step_size)
-        for (step, change), weight in zip(pairs, reversed(weights), strict=True):
-            direction.addcmul_(step, weight - change.dot(direction))
-        return point.tangent.project(direction)
-
-    def _learn(
-        self, memory: list[Tensor], step: Tensor, change: Tensor, before: Point, after: Point
-    ) -> tuple[list[Tensor], float]:
-        change = change / before.grad_norm  # Keeps the products in range.
-        length, size, curvature = torch.stack(
-            [step.norm(), change.norm(), step.dot(change)]
-        ).tolist()
-        if (
-            not curvature > 1e-8 * length * size
-        ):  # No positive curvature: the model is of no use here.
-            return [], 2 * length / before.grad_norm
-        scale = (curvature * before.grad_norm) ** -0.5
-        memory = [*memory, scale * step, scale * before.grad_norm * change]
-        return memory[-2 * self._options["history_size"] :], curvature / (
-            size * size * before.grad_norm
+    def _solver(self) -> LimitedMemoryBFGS:
+        return LimitedMemoryBFGS(
+            self._solver_state, self._line_search, self._options["history_size"]
         )
 
     def _check_options(self, group: Group) -> None:

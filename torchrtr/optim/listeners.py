@@ -14,6 +14,7 @@ from ..objective.closure import gradients_kept
 from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
 from ..objective.objective import FINITE_DIFFERENCE
+from ..solvers.newton_model import CheckedModel
 from ..solvers.result import Record
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.
@@ -34,16 +35,16 @@ class Listeners:
     """An optimizer's listeners. Nothing that is done for them changes the iterates."""
 
     def __init__(self) -> None:
-        self.listeners: list[Listener] = []
+        self.members: list[Listener] = []
         self._products_hold: bool | None = None
 
     def wants(self, iteration: int) -> bool:
-        return any(listener.wants(iteration, final=False) for listener in self.listeners)
+        return any(listener.wants(iteration, final=False) for listener in self.members)
 
     def publish_point(self, record: Record, point: Point, *, final: bool = False) -> None:
         """Publish the record of a point whose cost and gradient are at hand."""
         objective = point.objective
-        if not self.listeners and objective.ranks.group is None:
+        if not self.members and objective.ranks.group is None:
             return
         # The estimate is collective, so every rank must join in if one asks.
         if record.lambda_min is None and objective.ranks.any(self._wants_lambda_min(record, final)):
@@ -57,9 +58,7 @@ class Listeners:
         self, record: Record, parameters: Sequence[Tensor], closure: Closure | None
     ) -> None:
         """Publish the record of a step that was given only gradients, and perhaps a closure."""
-        closure = next(
-            (listener.closure for listener in self.listeners if listener.closure), closure
-        )
+        closure = next((listener.closure for listener in self.members if listener.closure), closure)
         curious = self._wants_lambda_min(record, final=False)
         if closure and (curious or record.loss is None):
             objective = Objective(
@@ -77,25 +76,25 @@ class Listeners:
         self._send(record, final=False)
 
     def _wants_lambda_min(self, record: Record, final: bool) -> bool:
-        return any(each.wants_lambda_min(record.iteration, final=final) for each in self.listeners)
+        return any(each.wants_lambda_min(record.iteration, final=final) for each in self.members)
 
     def _send(self, record: Record, final: bool) -> None:
-        for listener in self.listeners:
+        for listener in self.members:
             listener.receive(record, final=final)
 
     def _estimate(self, point: Point) -> float | None:
         hessian = Hessian(point)
-        operator = hessian.operator()
-        if not operator.dimension:
+        if not point.tangent.dimension:
             return None
         try:
             if self._products_hold is None:
-                self._products_hold = hessian.confirm(operator.sample())
-                operator = hessian.operator()
+                source = point.objective.hessian_source
+                CheckedModel(hessian, dense_up_to=0)
+                self._products_hold = point.objective.hessian_source == source
             if not self._products_hold:
                 point.objective.hessian_source = FINITE_DIFFERENCE
             return smallest_eigenvalue(
-                operator, tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS
+                hessian.operator(), tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS
             ).value
         except NonFiniteProductError:
             return None  # A gap in a curve is no reason to end the training.

@@ -23,7 +23,7 @@ class RiemannianSGD(GradientOptimizer):
             so it has no effect where the norm is fixed.
         differentiable, fused: accepted as in torch, but must be left off.
         max_step: ϱ, the longest step of a group's parameters together.
-        eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None picks what the dtype allows.
+        eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None is as in `RiemannianArmijo`.
 
     >>> x = ManifoldParameter(torch.ones(3), Sphere())
     >>> optimizer = RiemannianSGD([x], lr=0.1, momentum=0.5)

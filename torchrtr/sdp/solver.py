@@ -118,7 +118,9 @@ def solve_cost(
     log: Any = None,
 ) -> Solution:
     """`solve`, for a cost that may have a low-rank part."""
-    import_module("torch._dynamo")  # torch's first optimizer would, on the clock: about a second.
+    import_module(
+        "torch._dynamo"
+    )  # The first call of a closure would, on the clock: about a second.
     started = time.perf_counter()
     check_number("tol", tol, 0, 1)
     check_integer("rank", rank, optional=True)

@@ -1,8 +1,9 @@
 """RTR on the Burer-Monteiro problem, at rising rank, until the gap is proved (paper, section 4)."""
 
 import math
+import sys
 import time
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +11,23 @@ import torch
 from torch import Tensor
 
 from .._random import private_generator
+from ..linalg import Operator
 from ..manifolds import Oblique
-from ..monitor import TensorBoardLogger
-from ..optim import RTR, Record
+from ..monitor import record_writer
+from ..objective import Derivatives, Objective, Point
 from ..parameter import ManifoldParameter
+from ..solvers.iterate import Iterate, Solver, Verdict
+from ..solvers.loop import Run
+from ..solvers.state import TrustRegionState
+from ..solvers.trust_region import TrustRegion, TrustRegionOptions
 from .certificate import Bound, Certifier, Slack
 from .cost import Cost
-from .sweeps import RetractionWithSweeps
+from .sweeps import Sweeps
 
 # These problems have long curved valleys, where a precise solution of the model is wasted.
-_FIRST_MAX_INNER = 100
+_FIRST_MAX_INNER, _LAST_MAX_INNER = 100, 10_000
+
+_LEAVE_THIS_RANK = Verdict("stopped", "This rank has no more to give.")
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,7 @@ class Settings:
 
 
 class Staircase:
-    """One solve.
+    """One solve. It is the trust-region solver's stopping rule at each rank.
 
     Attributes:
         slack: the last point that was looked at, and its dual matrix.
@@ -43,12 +51,13 @@ class Staircase:
     """
 
     slack: Slack
+    minds_short_steps = False
 
     def __init__(self, cost: Cost, device: torch.device, settings: Settings) -> None:
         self._cost, self._device, self._settings = cost, device, settings
         self._multiply = cost.operator(device)
         self._derivative = cost.divided(0.5).operator(device)
-        self._retraction = RetractionWithSweeps(cost, self._multiply, device, self.out_of_time)
+        self._sweeps = Sweeps(cost, self._multiply, device, self.out_of_time)
         self.certifier = Certifier(cost, device, settings.seed)
         self.bound: Bound | None = None
         self.iterations = self.products = 0
@@ -79,63 +88,64 @@ class Staircase:
         )
 
     def _descend(self, start: Tensor) -> None:
-        """Run RTR at one rank."""
+        """Run the trust-region solver at one rank."""
         settings, derivative, constant = self._settings, self._derivative, self._cost.constant
-        y = ManifoldParameter(start, Oblique(), self._retraction)
-        optimizer = RTR(
+        y = ManifoldParameter(start, Oblique())
+        objective = Objective(
             [y],
-            eps_g=0,  # `watch` knows how small a gradient the certificate needs.
-            eps_h=math.inf,  # The certificate is a test of curvature, and a cheaper one.
-            gradient=derivative,
-            hessian=lambda _, u: derivative(u),
-            preconditioner=self._preconditioner(),
-            max_inner=_FIRST_MAX_INNER,
+            lambda: torch.vdot(y.data.view(-1), derivative(y.data).view(-1)) / 2 + constant,
+            Derivatives(derivative, lambda _, u: derivative(u)),
         )
-        optimizer._progress["iteration"] = self.iterations
+        objective.deadline = settings.deadline
+        solver = TrustRegion(
+            TrustRegionState(iteration=self.iterations),
+            TrustRegionOptions(),
+            budget=_GrowingBudget(),
+            preconditioner=self._preconditioner(),
+            improve=self._sweeps,
+        )
         self._next_proof = self._next_search = math.inf
         self._directions = []
-
-        def watch(record: Record) -> bool:
-            _adapt_max_inner(optimizer, record)
-            return bool(record.accepted) and self._is_done(y.data, record)
-
-        with ExitStack() as stack:
-            if settings.writer:
-                stack.enter_context(
-                    TensorBoardLogger(optimizer, settings.writer, lambda_min_every=0)
-                )
-            result = optimizer.minimize(
-                lambda: torch.vdot(y.data.view(-1), derivative(y.data).view(-1)) / 2 + constant,
-                max_iter=10**9,
-                max_time=max(settings.deadline - time.perf_counter(), 0),
-                callback=watch,
-                progress=settings.progress,
-            )
+        observer = record_writer(settings.writer) if settings.writer else None
+        with objective.replay.outside_closure():
+            run = Run(solver, self, Point.current(objective, second_order=True), observer)
+            result = run.finish(sys.maxsize, progress="RTR" if settings.progress else None)
         self.iterations += result.iterations + 1  # The change of rank, or the certificate.
         self.products += result.hessian_evaluations
         if not (self.bound or self._directions):
-            self.slack = Slack(self._multiply, y.data, constant)
+            self.slack = Slack(self._multiply, run.iterate.point.values[0], constant)
             if not self.out_of_time():
                 self._examine(converged=True)
 
-    def _preconditioner(self) -> Any:
+    def check_termination(self, iterate: Iterate, solver: Solver) -> Verdict | None:
+        """The certificate knows how small a gradient it needs, and tests curvature for less."""
+        point, iteration = iterate.point, solver.state.iteration
+        if iterate.stall or point.grad_norm == 0:
+            return _LEAVE_THIS_RANK
+        has_moved = iteration > self.iterations
+        return _LEAVE_THIS_RANK if has_moved and self._is_done(point, iteration) else None
+
+    def _preconditioner(self) -> Callable[[Point], Operator] | None:
         """Diagonal scaling, where degrees differ enough to repay its cost."""
         sums = self._cost.row_sums
         if sums.std() < sums.mean() / 2:
             return None
         # Rows of next to no weight would otherwise take up the whole trust region.
         scaling = torch.from_numpy(1 / sums.clip(min=1e-6 * sums.max())).to(self._device)[:, None]
-        return lambda _, u: scaling * u
+        return lambda point: (
+            lambda u: point.tangent.project((scaling * u.view(len(sums), -1)).view(-1))
+        )
 
-    def _is_done(self, y: Tensor, record: Record) -> bool:
+    def _is_done(self, point: Point, iteration: int) -> bool:
         """Whether to leave this rank."""
-        far_off = record.grad_norm > 0.02 * self._cost.row_sums.mean() * len(y) ** 0.5
+        (y,) = point.values
+        far_off = point.grad_norm > 0.02 * self._cost.row_sums.mean() * len(y) ** 0.5
         if far_off and not self._settings.writer:
             return False
-        self.slack = Slack(self._multiply, y.clone(), self._cost.constant)
+        self.slack = Slack(self._multiply, y, self._cost.constant)
         if writer := self._settings.writer:
-            writer.add_scalar("sdp/rank", y.shape[1], record.iteration)
-            writer.add_scalar("sdp/lambda_min", self.slack.lowest_on_span, record.iteration)
+            writer.add_scalar("sdp/rank", y.shape[1], iteration)
+            writer.add_scalar("sdp/lambda_min", self.slack.lowest_on_span, iteration)
         if far_off:
             return False
         converged = self.slack.row_residual < self._shift / 1000
@@ -212,8 +222,15 @@ class Staircase:
         return None
 
 
-def _adapt_max_inner(optimizer: RTR, record: Record) -> None:
-    """Allow longer inner iterations for as long as the model proves exact."""
-    options = optimizer.param_groups[0]
-    if record.inner_iterations == options["max_inner"] and 0.98 < (record.rho or 0) < 1.02:
-        options["max_inner"] = min(options["max_inner"] * 3 // 2, 100 * _FIRST_MAX_INNER)
+class _GrowingBudget:
+    """Allows longer inner iterations for as long as the model proves exact."""
+
+    def __init__(self) -> None:
+        self._limit = _FIRST_MAX_INNER
+
+    def limit(self, dimension: int) -> int:
+        return self._limit
+
+    def learn(self, products: int, rho: float) -> None:
+        if products >= self._limit and 0.98 < rho < 1.02:
+            self._limit = min(self._limit * 3 // 2, _LAST_MAX_INNER)

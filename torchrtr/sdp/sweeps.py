@@ -18,8 +18,8 @@ from .cost import Cost
 _OBLIQUE = Oblique()
 
 
-class RetractionWithSweeps:
-    """Normalizes the rows of Y + U, then repeats Y ← normalize(DY − CY) with momentum.
+class Sweeps:
+    """A step improver that repeats Y ← normalize(DY − CY) with momentum.
 
     D holds C's absolute row sums. Then D − C ⪰ 0, and a sweep without momentum cannot climb.
     """
@@ -31,15 +31,15 @@ class RetractionWithSweeps:
         self._multiply, self._rounding = multiply, cost.rounding
         self._sums = torch.from_numpy(cost.row_sums).to(device)[:, None]
 
-    def __call__(self, y: Tensor, u: Tensor) -> Tensor:
-        start = ahead = current = _OBLIQUE.retract(y, u)
+    def __call__(self, values: list[Tensor]) -> list[Tensor]:
+        start = ahead = current = values[0]
         for sweep in range(self._count):
             if self._out_of_time():
                 break
             pulled = self._multiply(ahead).neg_().addcmul_(self._sums, ahead)
             previous, current = current, _OBLIQUE.normalize(pulled)
             ahead = torch.lerp(previous, current, 1 + sweep / (sweep + 3))
-        return current if self._value(current) < self._value(start) - self._rounding else start
+        return [current] if self._value(current) < self._value(start) - self._rounding else values
 
     def _value(self, y: Tensor) -> float:
         return y.flatten().dot(self._multiply(y).flatten()).item()

@@ -1,60 +1,18 @@
-"""What passes between the shared loop and a method's policy."""
+"""What passes between the loop, a method and a stopping rule."""
 
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import ClassVar, Protocol
 
-from ..linalg.smallest_eigenvalue import SmallestEigenvalue
+from torch import Tensor
+
 from ..objective import Closure, Point
 from ..objective.hessian import Hessian
-from .result import Status
-
-
-class Trial(NamedTuple):
-    """A model's step that was tried: its length, its promised decrease, and the outcome."""
-
-    length: float
-    promise: float
-    rho: float
-    above_noise: bool
-
-
-@dataclass
-class Iterate:
-    """The last accepted point, and the work on it that outlives a rejected step.
-
-    Attributes:
-        stalls: why no step from here made progress, for each kind of step that was given up.
-        lowest: λmin, once it is tested.
-        plan: the method's own notes.
-        rejected: the last step that was tried from here.
-        hessian_closure: the cost on a smaller batch, for the model's Hessian.
-    """
-
-    point: Point
-    stalls: list[str] = field(default_factory=list)
-    eps_g: float | None = None
-    eps_h: float | None = None
-    lowest: SmallestEigenvalue | None = None
-    plan: Any = None
-    rejected: Trial | None = None
-    hessian_closure: Closure | None = None
-
-    @cached_property
-    def hessian(self) -> Hessian:
-        return Hessian(self.point)
-
-    @cached_property
-    def model_hessian(self) -> Hessian:
-        """The Hessian for first-order steps, which may be a cheaper one than λmin is tested on."""
-        if self.hessian_closure is None:
-            return self.hessian
-        smaller = self.point.objective.with_closure(self.hessian_closure)
-        return Hessian(Point(smaller, self.point.values, second_order=True))
-
-    @property
-    def is_critical(self) -> bool:
-        return self.eps_g is not None and self.point.grad_norm <= self.eps_g
+from ..objective.noise import StepJudge, Survey
+from .newton_model import CheckedModel
+from .result import Status, StepDetails
+from .state import State
 
 
 @dataclass(frozen=True)
@@ -63,13 +21,42 @@ class Move:
 
     Attributes:
         point: the new point, or None if the step was rejected.
-        above_noise: whether the change in cost was larger than rounding.
-        details: fields for the `Record`.
+        above_noise: whether the costs themselves decided that.
     """
 
     point: Point | None
     above_noise: bool
-    details: dict[str, Any]
+    details: StepDetails
+
+
+@dataclass(frozen=True)
+class Stall:
+    """A method has no step to offer.
+
+    Attributes:
+        is_final: the cause is an option, such as `lr`, and not the noise near a solution.
+    """
+
+    reason: str
+    is_final: bool = False
+
+
+STEP_TOO_SMALL = Stall("No step that the dtype can represent lowers the cost.")
+
+
+@dataclass(frozen=True)
+class Lead:
+    """A way down from a point that had looked like a solution.
+
+    Attributes:
+        direction, curvature: a unit tangent vector u and ⟨u, Hu⟩, if that is negative.
+        point, length: a point where the cost was measured to be lower, and the step's length.
+    """
+
+    direction: Tensor | None = None
+    curvature: float = 0.0
+    point: Point | None = None
+    length: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +68,80 @@ class Verdict:
     converged: bool = False
 
 
-STEP_TOO_SMALL = (
-    "No step that the dtype can represent lowers the cost. Use float64 or a looser eps_g, and "
-    "test the derivatives with check_gradient."
-)
+@dataclass
+class Iterate:
+    """The last accepted point, and the work on it that outlives a rejected step.
+
+    Attributes:
+        hessian_closure: the cost on a smaller batch, for the subproblem's Hessian.
+        was_probed: whether a probe of the stopping rule led here.
+        stall: set by the loop, and cleared by a stopping rule that finds a way on.
+        lead, model, and the fields after them: what the stopping rule has found here.
+    """
+
+    point: Point
+    judge: StepJudge
+    hessian_closure: Closure | None = None
+    was_probed: bool = False
+    stall: Stall | None = None
+    lead: Lead | None = None
+    model: CheckedModel | None = None
+    survey: Survey | None = None
+    eps_g: float | None = None
+    eps_h: float | None = None
+    lambda_min: float | None = None
+    failure_probability: float | None = None
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        return Hessian(self.point.with_second_order())
+
+    @cached_property
+    def step_hessian(self) -> Hessian:
+        """The Hessian for first-order steps, which may be a cheaper one than claims rest on."""
+        if self.hessian_closure is None:
+            return self.hessian if self.point.second_order else Hessian(self.point)
+        smaller = self.point.objective.with_closure(self.hessian_closure)
+        return Hessian(Point(smaller, self.point.values, second_order=True))
+
+
+class Solver(ABC):
+    """A method: which step to try from an iterate.
+
+    Attributes:
+        patience: how many iterations may pass without progress before that is a stall.
+        has_capped_step: whether `lr` limits each step, however little that gains.
+    """
+
+    second_order: ClassVar[bool] = False
+    patience: ClassVar[int] = 50
+    has_capped_step: ClassVar[bool] = False
+    state: State
+
+    @abstractmethod
+    def step(self, iterate: Iterate) -> Move | Stall:
+        """Try one step, from a point whose gradient is not yet small."""
+
+    def follow(self, iterate: Iterate, lead: Lead) -> Move | Stall:
+        """Try one step along a lead."""
+        details = StepDetails(kind="probe", accepted=True, step_norm=lead.length)
+        return Move(lead.point, True, details) if lead.point else STEP_TOO_SMALL
+
+    def rescale(self, iterate: Iterate) -> bool:
+        """Told that its own steps have missed a decrease: whether it has better ones to try."""
+        return False
+
+    def restart(self) -> None:  # noqa: B027
+        """Forget the length of steps, which a stall has worn down."""
+
+    def longest_step(self, point: Point) -> float:
+        return point.step_limit
+
+
+class StoppingRule(Protocol):
+    @property
+    def minds_short_steps(self) -> bool:
+        """Whether steps that would get nowhere within `max_iter` count as a stall."""
+
+    def check_termination(self, iterate: Iterate, solver: Solver) -> Verdict | None:
+        """The reason to stop here, if there is one. It is asked anew whenever the solver stalls."""

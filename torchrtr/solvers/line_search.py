@@ -1,13 +1,16 @@
-"""Backtracking with Armijo's condition (paper, Algorithm 2), along any descent direction."""
+"""Backtracking with Armijo's condition (paper, Algorithms 1 and 2)."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..objective import Point
-from .iterate import Move
+from .iterate import STEP_TOO_SMALL, Iterate, Move, Solver, Stall
+from .result import StepDetails
+from .state import State
 
 # Where the cost cannot confirm progress, a step that only swings across the valley is no use.
 _SHARE_AT_ROUNDING_LEVEL = 0.1
@@ -25,31 +28,61 @@ class LineSearch:
     tau: float
     max_step: float | None
 
-    def search(self, point: Point, direction: Tensor, initial: float, kind: str) -> Move | None:
+    def longest_step(self, point: Point) -> float:
+        return min(point.step_limit, self.max_step or math.inf)
+
+    def search(self, iterate: Iterate, direction: Tensor, initial: float, kind: str) -> Move | None:
         """The accepted step, or None once the steps are too short to change the point."""
+        point, judge = iterate.point, iterate.judge
         largest = direction.abs().max()  # Keeps the products below in range.
         scaled = direction / largest
         unit, norm, slope = torch.stack(
             [largest, scaled.norm(), point.gradient.dot(scaled)]
         ).tolist()
-        length, slope = unit * norm, unit * slope
         if not slope < 0:
             return None
-        t = min(initial, min(point.step_limit, self.max_step or torch.inf) / length)
+        length = unit * norm
+        t = first = min(initial, self.longest_step(point) / length)
 
-        refuted = False
         for trials in itertools.count(1):
-            step, promised = t * direction, -t * slope
-            if point.is_negligible(step, t * length):
+            step, promise, noise = t * direction, -t * unit * slope, judge.noise
+            if judge.is_hopeless(promise) or point.is_negligible(step, t * length):
                 break
-            above_noise = True
-            if trial := point.retract(step):
-                decrease, above_noise = point.decrease_to(
-                    trial, step, promised, point.loss_noise, refuted=refuted
+            trial = point.retract(step)
+            gain = judge.gain(trial, step, promise, enough=self.c1, linear=True)
+            if judge.noise > 2 * noise and t < first:  # Noise had rejected the longer steps.
+                t = first
+            elif gain.ratio >= max(self.c1, 0 if gain.above_noise else _SHARE_AT_ROUNDING_LEVEL):
+                details = StepDetails(
+                    kind=kind,
+                    accepted=True,
+                    step_norm=t * length,
+                    step_size=t,
+                    inner_iterations=trials,
                 )
-                share = self.c1 if above_noise else max(self.c1, _SHARE_AT_ROUNDING_LEVEL)
-                if decrease >= share * promised and trial.is_finite:
-                    details = {"step_size": t, "step_norm": t * length, "inner_iterations": trials}
-                    return Move(trial, above_noise, {"kind": kind, "accepted": True, **details})
-            t, refuted = t * self.tau, above_noise
+                return Move(trial, gain.above_noise, details)
+            else:
+                t *= self.tau
         return None
+
+
+class LineSearchSolver(Solver):
+    line_search: LineSearch
+
+    def longest_step(self, point: Point) -> float:
+        return self.line_search.longest_step(point)
+
+
+class GradientDescent(LineSearchSolver):
+    """Searches along the negative gradient, from the step size `lr`."""
+
+    has_capped_step = True
+
+    def __init__(self, state: State, line_search: LineSearch, lr: float) -> None:
+        self.state, self.line_search, self._lr = state, line_search, lr
+
+    def step(self, iterate: Iterate) -> Move | Stall:
+        if self._lr == 0:  # A scheduler may get there.
+            return Stall("lr is 0. Raise lr.", is_final=True)
+        move = self.line_search.search(iterate, -iterate.point.gradient, self._lr, "gradient")
+        return move or Stall(f"{STEP_TOO_SMALL.reason} If the cost is very small, raise lr.")

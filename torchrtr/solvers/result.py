@@ -17,7 +17,8 @@ class Record:
         iteration: how many iterations the optimizer had made on reaching that point.
         loss, grad_norm: the cost and the norm of its Riemannian gradient.
         lambda_min: the Hessian's smallest eigenvalue.
-        kind: the kind of step, such as "tcg", "cauchy", "eigenstep" or "gradient".
+        kind: the kind of step, such as "tcg", "cauchy", "eigenstep" or "gradient". A "probe" is a
+            step that the test for convergence found to lower the cost.
         accepted: whether the step was taken.
         step_norm: its length.
         step_size: the factor t in η = t · direction.
@@ -34,6 +35,20 @@ class Record:
     kind: str | None = None
     accepted: bool | None = None
     step_norm: float | None = None
+    step_size: float | None = None
+    radius: float | None = None
+    sigma: float | None = None
+    rho: float | None = None
+    inner_iterations: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepDetails:
+    """The fields of a `Record` that describe the step."""
+
+    kind: str
+    accepted: bool
+    step_norm: float
     step_size: float | None = None
     radius: float | None = None
     sigma: float | None = None

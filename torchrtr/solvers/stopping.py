@@ -1,44 +1,312 @@
-"""Noticing that iterations have stopped achieving anything."""
+"""When a run ends, and what may be claimed then.
 
+An explicit tolerance is tested as the paper has it. A default one means that no step lowers the
+cost by more than its noise, and a small gradient only makes a point a candidate for that. The
+`Examination` then confirms the claim, or finds the way on.
+"""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+
+from .._warnings import warn
+from ..linalg import NonFiniteProductError
+from ..linalg.norms import norm
 from ..objective import Point
-from .iterate import Move
+from ..objective.premises import MISSING_SLOPE, broken_premise
+from .examination import Examination
+from .iterate import Iterate, Lead, Move, Solver, Stall, Verdict
+
+# The relative size of a candidate's gradient, where the dtype allows it.
+_SECOND_ORDER_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-10, 1e-8
+# Steps within this many times that accuracy, relative to the point, may be the last ones.
+_NEAR = 32
+# A scaled eigenvalue below -ε to this power is neither rounding nor the trace of a symmetry.
+_CLEARLY_NEGATIVE = 1 / 3
+# A saddle that only the slopes can show is left this often in a run. More would be idling.
+_MOST_BLIND_ESCAPES = 8
+
+_KINK = (
+    "The cost is not smooth here: its slope jumps, as that of abs, max or a norm does. The point "
+    "may be a minimum, but derivatives cannot show it. Smooth the cost, say with sqrt(r² + δ²)."
+)
+_UNRECONCILED = (
+    "Finite differences of the gradient confirm the Hessian at no length, so nothing is certified. "
+    "The cost may not be smooth here, or be very noisy."
+)
+_CREEPING = Stall(
+    "The steps are too short to change the point or the gradient. Raise lr, or scale the cost up.",
+    is_final=True,
+)
+_IDLE = Stall("Neither the cost nor its gradient falls any more.")
+_GO_ON = Lead()
+"""The solver's own steps are the way on."""
+
+
+def gradient_accuracy(epsilon: float, *, second_order: bool) -> float:
+    """The relative size of a small gradient. Half precision rounds only its results."""
+    rounding = epsilon * (16 if epsilon < 1e-4 else 1)
+    return max(_SECOND_ORDER_ACCURACY if second_order else _FIRST_ORDER_ACCURACY, rounding)
+
+
+def candidate_eps_g(
+    accuracy: float, euclidean_grad_norm: float, curvature: float, length: float
+) -> float:
+    """A multiple of the gradient's rounding error: from its projection, and from the point's."""
+    return accuracy * (euclidean_grad_norm + curvature * length)
+
+
+def is_within_noise(decrement: float, noise: float, rounding_cost: float) -> bool:
+    """Whether the model promises no more than noise, and than rounding the point takes back."""
+    return decrement <= noise + rounding_cost
+
+
+def is_creeping(
+    step_norm: float, cost_change: float, gradient_change: float, max_iter: int
+) -> bool:
+    """Stalled if max_iter such steps would change x, the cost and its gradient by under 10%.
+
+    The two changes are relative ones.
+    """
+    pace = min(1e-5, 0.1 / max(max_iter, 1))
+    return max(step_norm, cost_change, gradient_change) <= pace
+
+
+class Tolerances(NamedTuple):
+    """ε_g and ε_H. None is the default, and `math.inf` switches a test off."""
+
+    eps_g: float | None = None
+    eps_h: float | None = math.inf
+    max_lanczos: int = 0
+    seed: int = 0
+
+
+class CriticalPointRule:
+    """Stops at a first-order or second-order critical point, as in the paper's Algorithm 3."""
+
+    def __init__(self, tolerances: Tolerances) -> None:
+        self._tolerances = tolerances
+        self._refuted_grad_norm = math.inf
+        self._blind_escapes = 0
+        # An explicit eps_g may come with a proved bound, within which the run must not give up.
+        self.minds_short_steps = tolerances.eps_g is None
+
+    def check_termination(self, iterate: Iterate, solver: Solver) -> Verdict | None:
+        point, given = iterate.point, self._tolerances.eps_g
+        iterate.eps_g = self._candidate_eps_g(iterate, solver) if given is None else given
+        is_small, stall = point.grad_norm <= iterate.eps_g, iterate.stall
+        if stall and stall.is_final and not is_small:
+            return Verdict("stalled", stall.reason)
+        if not (is_small or stall or (iterate.was_probed and given is None)):
+            return None
+        if fault := broken_premise(point):
+            warn(fault)
+            return Verdict("stalled", fault)
+
+        finding = self._examine(iterate, solver, is_small)
+        if isinstance(finding, Verdict):
+            return finding
+        iterate.stall, iterate.lead = None, None if finding is _GO_ON else finding
+        return None
+
+    def _candidate_eps_g(self, iterate: Iterate, solver: Solver) -> float:
+        point, state = iterate.point, solver.state
+        if state.was_held_back:
+            return 0.0
+        accuracy = gradient_accuracy(point.epsilon, second_order=solver.second_order)
+        eps_g = candidate_eps_g(accuracy, point.euclidean_grad_norm, 0.0, 0.0)
+        # A first-order method pays a gradient for the curvature, so only once its steps are short.
+        is_near = state.step_norm is not None and state.step_norm <= _NEAR * accuracy * point.size
+        if point.grad_norm > eps_g and (solver.second_order or is_near):
+            with suppress(NonFiniteProductError):
+                curvature = iterate.step_hessian.norm_along_gradient
+                length = max(point.extent(point.gradient), min(1.0, state.largest_norm))
+                eps_g = candidate_eps_g(accuracy, point.euclidean_grad_norm, curvature, length)
+        return min(eps_g, self._refuted_grad_norm / 4)
+
+    def _examine(self, iterate: Iterate, solver: Solver, is_small: bool) -> Verdict | Lead:
+        point, (eps_g, eps_h, max_lanczos, seed) = iterate.point, self._tolerances
+        if not point.tangent.dimension:
+            if eps_h != math.inf:
+                iterate.lambda_min, iterate.failure_probability = math.inf, 0.0
+                iterate.eps_h = eps_h or 0.0
+            return self._claim(iterate)
+        if iterate.stall and eps_g is not None and not is_small and solver.rescale(iterate):
+            return _GO_ON
+
+        evidence = Examination(
+            iterate,
+            solver,
+            seed,
+            uses_model=eps_h != math.inf or (eps_g is None and point.grad_norm > 0),
+            max_products=max_lanczos if eps_h != math.inf else None,
+        )
+        try:
+            finding = self._test_smoothness(evidence, is_small)
+            if not finding and eps_g is None:
+                finding = self._test_decrement(evidence, solver)
+            # A stall is tested too: it may be a saddle whose gradient is only rounding error.
+            if not finding and eps_h != math.inf:
+                finding = self._test_curvature(evidence)
+        except NonFiniteProductError:
+            if solver.second_order and not iterate.stall:
+                raise
+            return Verdict("stalled", _KINK)
+        if finding:
+            return finding
+        if iterate.stall and eps_g is not None and not is_small:
+            return _stalled(point, iterate.stall.reason, "eps_g")
+        return self._claim(iterate)
+
+    def _test_smoothness(self, evidence: Examination, is_small: bool) -> Verdict | Lead | None:
+        """Derivatives say nothing at a kink, or if they are not the cost's."""
+        iterate, (eps_g, eps_h, *_) = evidence.iterate, self._tolerances
+        # With explicit tolerances, the cost is not called again without a reason.
+        if not (None in (eps_g, eps_h) or iterate.stall or evidence.has_doubts):
+            return None
+        if evidence.survey.has_kink:
+            return (is_small and evidence.lead_off_a_ridge()) or Verdict("stalled", _KINK)
+        if evidence.lacks_a_slope:
+            if is_small:
+                warn(MISSING_SLOPE)
+            return Verdict("stalled", MISSING_SLOPE)
+        return Verdict("stalled", _UNRECONCILED) if evidence.is_unreconciled else None
+
+    def _test_decrement(self, evidence: Examination, solver: Solver) -> Verdict | Lead | None:
+        """The default eps_g: neither the model nor the cost shows a decrease above the noise."""
+        iterate, point = evidence.iterate, evidence.point
+        if point.grad_norm == 0:
+            return None
+        newton, noise = evidence.newton, evidence.noise
+        rounding_cost = evidence.rounding_cost if newton.decrement > noise else 0.0
+        settled = newton.is_complete and is_within_noise(newton.decrement, noise, rounding_cost)
+        # A constant added to the cost raises its noise, but the slopes still show the way.
+        if (not settled or (not iterate.stall and evidence.could_polish)) and solver.rescale(
+            iterate
+        ):
+            return _GO_ON
+        if lead := evidence.lead_by_newton():
+            return lead
+        if settled:
+            return None
+        if not iterate.stall:
+            self._refuted_grad_norm = point.grad_norm
+            return _GO_ON
+        promise = f"The Hessian promises {newton.decrement:.3g} more; the noise is {noise:.3g}."
+        return _stalled(point, f"{iterate.stall.reason} {promise}", None)
+
+    def _test_curvature(self, evidence: Examination) -> Verdict | Lead | None:
+        iterate, eps_h = evidence.iterate, self._tolerances.eps_h
+        if eps_h is None:
+            lead = self._lead_from_the_spectrum(evidence)
+        else:
+            lowest = evidence.lowest(eps_h)
+            lead = Lead(lowest.vector, lowest.value) if lowest.value < -eps_h else None
+        if lead and iterate.lead and iterate.lead.direction is not None:  # It has been tried.
+            reason = f"λmin = {iterate.lambda_min:.3g}, but no step along it lowers the cost."
+            return _stalled(iterate.point, reason, "eps_h")
+        return lead
+
+    def _lead_from_the_spectrum(self, evidence: Examination) -> Lead | None:
+        """The default eps_h: no direction of negative or no curvature lowers the cost."""
+        point, eps_g = evidence.point, self._tolerances.eps_g
+        # Along a symmetry of the cost, a small gradient leaves an eigenvalue of its own size.
+        slack = 0.0 if eps_g == math.inf else point.grad_norm / point.size
+        # What the gradient could still gain was declined with an explicit eps_g.
+        declined = eps_g is not None and eps_g < math.inf and point.grad_norm > 0
+        softest = evidence.softest(slack)
+        if softest.curvature < 0:
+            is_clear = softest.scaled_value < -(point.epsilon**_CLEARLY_NEGATIVE)
+            is_clear = is_clear and softest.curvature < (-2 * slack if declined else 0)
+            if lead := evidence.lead_by_curvature(softest, beyond_newton=declined and not is_clear):
+                return lead
+            if is_clear and evidence.matters(softest):
+                self._blind_escapes += 1
+                evidence.iterate.failure_probability = None
+                lead = Lead(softest.direction(), softest.curvature)
+                if self._blind_escapes > _MOST_BLIND_ESCAPES:
+                    evidence.iterate.lead = lead
+                return lead
+            if softest.failure_probability is None:  # It is harmless, so the bound may lie below.
+                softest = evidence.softest(slack, least_margin=-4 * softest.scaled_value)
+        return evidence.lead_by_flatness(softest, beyond_newton=declined)
+
+    def _claim(self, iterate: Iterate) -> Verdict:
+        eps_g, eps_h, *_ = self._tolerances
+        assert iterate.eps_g is not None
+        iterate.eps_g = max(iterate.eps_g, iterate.point.grad_norm)
+        message = f"‖grad‖ ≤ {iterate.eps_g:.3g}"
+        if eps_g is None:
+            message = "The Newton step gains no more than the cost's noise"
+        if eps_h == math.inf:
+            return Verdict("first_order", f"{message}.", converged=True)
+        if iterate.failure_probability is None:
+            return Verdict(
+                "first_order",
+                f"{message}. Lanczos could not rule out an eigenvalue below -{iterate.eps_h:.3g}. "
+                "Raise max_lanczos, or loosen eps_h.",
+            )
+        return Verdict(
+            "second_order", f"{message} and λmin ≥ -{iterate.eps_h:.3g}.", converged=True
+        )
+
+
+def _stalled(point: Point, reason: str, tolerance: str | None) -> Verdict:
+    remedies = ["use float64"] if point.epsilon > torch.finfo(torch.float64).eps else []
+    remedies.append(f"loosen {tolerance}" if tolerance else "centre and rescale the data")
+    return Verdict(
+        "stalled",
+        f"{reason} Check that the cost is smooth and its derivatives right (check_gradient); "
+        f"otherwise {' or '.join(remedies)}.",
+    )
 
 
 class StallWatch:
-    """Ends a run that would otherwise idle until `max_iter`.
+    """Ends a run that would otherwise idle until `max_iter`."""
 
-    Args:
-        patience: how many iterations may pass at rounding level without a smaller gradient.
-        slowest_pace: for methods whose step is capped by `lr`, the relative change below which
-            a step counts as no change at all.
-    """
+    def __init__(self, start: Point, solver: Solver, max_iter: int | None) -> None:
+        """`max_iter` is None if short steps are no stall."""
+        self._solver, self._max_iter = solver, max_iter if solver.has_capped_step else None
+        self._lowest_loss, self._lowest_grad_norm = start.loss, start.grad_norm
+        self._restart(start)
 
-    def __init__(self, start: Point, patience: int, slowest_pace: float) -> None:
-        self._patience, self._slowest_pace = patience, slowest_pace
-        self._best_grad_norm = start.grad_norm
-        self._idle = 0
-
-    def reason(self, before: Point, move: Move) -> str | None:
-        """Why the run should stop after this move, if it should."""
+    def stall(self, before: Iterate, move: Move) -> Stall | None:
+        """Why the run should not go on like this, if it should not."""
         after = move.point
-        if after and self._creeps(before, after, move):
-            return (
-                "The steps are too short to change the point or the gradient. "
-                "Raise lr, or scale the cost up."
-            )
-        if after and (move.above_noise or after.grad_norm < 0.99 * self._best_grad_norm):
-            self._best_grad_norm, self._idle = after.grad_norm, 0
-        elif not move.above_noise:
+        if after and self._creeps(before.point, after, move):
+            return _CREEPING
+        if after and self._is_progress(before, after):
+            self._restart(after)
+        elif after or not move.above_noise:
             self._idle += 1
-        if self._idle < self._patience:
+            self._travelled += move.details.step_norm if after else 0.0
+        if self._idle < self._solver.patience:
             return None
-        return (
-            "The cost changes only at rounding level and the gradient no longer shrinks. "
-            "Use float64 or a looser eps_g."
-        )
+        # Noise moves a point to and fro. A slope that the cost is too coarse to show moves it on.
+        here = after or before.point
+        chord = [x - origin for x, origin in zip(here.values, self._origin, strict=True)]
+        is_travelling = norm(here.tangent.coordinates(chord)) > self._travelled / 2
+        self._restart(here)
+        return None if is_travelling else _IDLE
+
+    def _restart(self, point: Point) -> None:
+        self._origin, self._idle, self._travelled = point.values, 0, 0.0
+
+    def _is_progress(self, before: Iterate, after: Point) -> bool:
+        if after.loss < self._lowest_loss - before.judge.noise:
+            self._lowest_loss, self._lowest_grad_norm = after.loss, after.grad_norm
+        elif after.grad_norm < 0.99 * self._lowest_grad_norm:
+            self._lowest_grad_norm = after.grad_norm
+        else:  # Momentum can swing the cost far from its record, which is no idling.
+            return abs(after.loss - before.point.loss) > before.judge.largest_noise
+        return True
 
     def _creeps(self, before: Point, after: Point, move: Move) -> bool:
-        pace = self._slowest_pace
-        if not pace or move.details["step_norm"] > pace * before.size:
+        step_norm = move.details.step_norm
+        if self._max_iter is None or not is_creeping(step_norm, 0.0, 0.0, self._max_iter):
             return False
-        return (after.gradient - before.gradient).norm().item() <= pace * before.grad_norm
+        cost_change = abs(after.loss - before.loss) / max(abs(before.loss), before.tiny)
+        gradient_change = norm(after.gradient - before.gradient) / before.grad_norm
+        return is_creeping(step_norm, cost_change, gradient_change, self._max_iter)

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..._storage import FORMAT_VERSION
+from ..._storage import FIRST_FORMAT
 
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -45,7 +45,7 @@ def write_table(
             "columns": ["vertex", *columns],
             "rows": [[n, *row] for n, row in zip(names, rows, strict=True)],
         }
-        content = json.dumps({"format_version": FORMAT_VERSION, **summary, **table}) + "\n"
+        content = json.dumps({"format_version": FIRST_FORMAT, **summary, **table}) + "\n"
     else:
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")

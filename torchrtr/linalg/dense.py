@@ -1,0 +1,139 @@
+"""The whole matrix of a small operator (paper, proof of the eigenstep lemma), in any units.
+
+A plain eigendecomposition blurs all eigenvalues by ε times the largest. So the matrix is formed
+along the coordinates and equilibrated first, which takes the units out. By Sylvester's law of
+inertia, that changes no sign of an eigenvalue.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import NonFiniteProductError, Operator
+from .norms import normalized
+from .operator import SmallestEigenvalue, SymmetricOperator
+
+# A few spare samples keep their span well conditioned, hence inside the subspace.
+_SPARE_SAMPLES = 8
+# Each round halves the logarithm of the imbalance, so these cover the range of float64.
+_EQUILIBRATION_ROUNDS = 12
+# An entry of the matrix has been through a few roundings.
+_ROUNDINGS = 4
+# Eigenvalues below this many times the resolution have too few digits, and are measured again.
+_REMEASURE_BELOW = 100
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Directions dₖ, the rows of a float64 matrix, with ⟨dⱼ, H dₖ⟩ = valuesₖ δⱼₖ.
+
+    They are orthonormal in the equilibrated coordinates, where H has entries up to 1.
+
+    Attributes:
+        resolution: a value below this may be only rounding error.
+    """
+
+    values: Tensor
+    directions: Tensor
+    resolution: float
+    operator: SymmetricOperator
+    dtype: torch.dtype
+    _basis: Tensor
+    _rotation: Tensor  # directions = _rotation @ _basis
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """Σ weightsₖ dₖ, as one of the operator's vectors."""
+        return self.operator.project((weights @ self.directions).to(self.dtype))
+
+    def lowest(self, margin: float = 0.0) -> SmallestEigenvalue:
+        """λmin in the original units, with each value lowered by `margin`.
+
+        For the matrix M and the Gram matrix G of a basis, it solves My = λGy. The largest
+        eigenvalue of (M + σG)⁻¹G is accurate in any units, if the shift σ is of the order of λmin.
+        """
+        unit, values = self.directions.abs().max(), self.values - margin
+        if (values > 0).all():
+            shift, half = 0.0, self.directions / unit / values.sqrt()[:, None]
+        else:
+            shift, half = self._shifted_to_definite(values, unit)
+        inverses, vectors = torch.linalg.eigh(half @ half.T)
+        value = ((1 / inverses[-1] - shift) / unit / unit).item()
+        vector = normalized(vectors[:, -1] @ half).to(self.dtype)
+        return SmallestEigenvalue(value, value, 0.0, lambda: self.operator.project(vector))
+
+    def _shifted_to_definite(self, values: Tensor, unit: Tensor) -> tuple[float, Tensor]:
+        """σ, and L⁻¹B for the basis B and M + σG = LLᵀ. Only in that basis is G well scaled."""
+        inverse, basis = torch.linalg.inv(self._rotation), self._basis / unit
+        matrix, gram = inverse * values @ inverse.T, basis @ basis.T
+        lengths = (self.directions / unit).square().sum(1).clamp_min(torch.finfo(values.dtype).tiny)
+        quotients = (-values).clamp_min(torch.finfo(values.dtype).eps) / lengths
+        shift = 2 * quotients[values <= 0].max().item()
+        while (factor := torch.linalg.cholesky_ex(matrix + shift * gram)).info:
+            if not math.isfinite(shift := 4 * shift):
+                raise NonFiniteProductError
+        return shift, torch.linalg.solve_triangular(factor.L, basis, upper=False)
+
+
+def diagonalize(operator: SymmetricOperator) -> Spectrum:
+    """It takes a product for each dimension, and another for each nearly flat direction."""
+    vectors = _coordinate_basis(operator)
+    basis = vectors.double()
+    matrix = basis @ _images(operator.apply, vectors).T
+    # The true matrix is symmetric, so the asymmetry shows how large the rounded terms were.
+    sizes = matrix.abs() + (matrix - matrix.T).abs() / (_ROUNDINGS * operator.accuracy)
+    if operator.term:
+        sizes += (basis @ _images(operator.term, vectors).T).abs()
+    scales = _equilibrate(sizes.maximum(sizes.T), torch.finfo(vectors.dtype).tiny)[:, None]
+    matrix = scales * matrix * scales.T
+    values, rotation = torch.linalg.eigh((matrix + matrix.T) / 2)
+    basis, rotation = scales * basis, rotation.T.contiguous()
+    resolution = _ROUNDINGS * operator.accuracy * max(1.0, values.abs().max().item())
+
+    # In products along the weak directions themselves, the stiff ones no longer cancel.
+    weak = values.abs() < _REMEASURE_BELOW * resolution
+    if weak.any() and matrix.any():
+        soft = rotation[weak] @ basis
+        lengths = soft.abs().amax(1, keepdim=True).clamp_min(torch.finfo(soft.dtype).tiny)
+        rounded = (soft / lengths).to(vectors)
+        images = lengths * _images(operator.apply, rounded)
+        # Rounding has added a little of the stiff directions. The Schur complement takes it out.
+        coupling = images @ (rotation[~weak] @ basis).T
+        leak = coupling / values[~weak]
+        schur = images @ (lengths * rounded).T - leak @ coupling.T
+        values[weak], mixing = torch.linalg.eigh((schur + schur.T) / 2)
+        rotation[weak] = mixing.T @ (rotation[weak] - leak @ rotation[~weak])
+    return Spectrum(values, rotation @ basis, resolution, operator, vectors.dtype, basis, rotation)
+
+
+def _coordinate_basis(operator: SymmetricOperator) -> Tensor:
+    """Projections of coordinate vectors, as rows. Unlike a random basis, they mix no units."""
+    first, dimension = operator.sample(), operator.dimension
+    coordinates = list(range(len(first)))
+    if dimension < len(first):
+        samples = [first, *(operator.sample() for _ in range(dimension + _SPARE_SAMPLES))]
+        spanning = torch.linalg.svd(torch.stack(samples), full_matrices=False).Vh[:dimension]
+        # Pivoting picks coordinates whose projections are far from dependent.
+        for row, pivot in enumerate(torch.linalg.lu_factor_ex(spanning.T).pivots.tolist()):
+            coordinates[row], coordinates[pivot - 1] = coordinates[pivot - 1], coordinates[row]
+    units = first.new_zeros(dimension, len(first))
+    units[range(dimension), sorted(coordinates[:dimension])] = 1
+    return torch.stack([operator.project(unit) for unit in units])
+
+
+def _images(apply: Operator, vectors: Tensor) -> Tensor:
+    images = torch.stack([apply(vector) for vector in vectors]).double()
+    if not images.isfinite().all():
+        raise NonFiniteProductError
+    return images
+
+
+def _equilibrate(sizes: Tensor, tiny: float) -> Tensor:
+    """Ruiz's scaling s, for which the largest sᵢ · sizesᵢⱼ · sⱼ in each row is near 1."""
+    empty = sizes.amax(1) < tiny
+    scales = sizes.new_ones(len(sizes))
+    for _ in range(_EQUILIBRATION_ROUNDS):
+        scales = scales / ((sizes * scales).amax(1) * scales).masked_fill(empty, 1).sqrt()
+    # A row of zeros tells nothing of its units. It is at least as soft as any other.
+    return scales if empty.all() else torch.where(empty, scales[~empty].max(), scales)

@@ -1,0 +1,86 @@
+"""A diagonal scaling that takes the units out of an operator which is too large to form."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from . import NonFiniteProductError, Operator
+from .operator import SymmetricOperator
+
+# Enough for the norm of nearly every row to within a factor of three.
+_PROBES = 6
+# Each round halves the logarithm of the imbalance, so these cover rows 60 orders apart.
+_MOST_ROUNDS = 8
+# Rows closer than this differ by little more than the probes' own scatter.
+_BALANCED_WITHIN = 100.0
+# A coordinate with less of its length in the subspace than this has a row of rounding errors.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """S = P · Diag(scales), for the projector P. The rows of SHS have norms near 1.
+
+    Attributes:
+        is_uniform: whether all scales are equal, since the operator was balanced as it came.
+    """
+
+    scales: Tensor
+    project: Operator
+    is_uniform: bool
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        scaled = self.scales * vector
+        return scaled if self.is_uniform else self.project(scaled)
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        """A multiple of S², which stands in for H⁻¹."""
+        return self.project(self._relative * self.project(self._relative * vector))
+
+    def transform(self, operator: SymmetricOperator) -> SymmetricOperator:
+        """SHS, whose eigenvalues have the signs of H's."""
+        return dataclasses.replace(
+            operator, apply=lambda vector: self(operator.apply(self(vector))), term=None
+        )
+
+    @cached_property
+    def _relative(self) -> Tensor:
+        return self.scales / self.scales.max()
+
+
+def equilibrate(operator: SymmetricOperator, *, rounds: int = _MOST_ROUNDS) -> Scaling:
+    """Ruiz's iteration, with row norms from random products (after Bradley and Murray)."""
+    samples = [operator.sample() for _ in range(_PROBES)]
+    # A coordinate that is nearly normal has a short row, whatever its units.
+    share = (4 * _root_mean_square(samples)).clamp_max(1)
+    scales = torch.ones_like(share)
+    for done in range(rounds):
+        if done:
+            samples = [operator.project(scales * operator.sample()) for _ in range(_PROBES)]
+        rows = _root_mean_square([operator.apply(sample) for sample in samples])
+        if operator.term:
+            rows = rows.hypot(_root_mean_square([operator.term(sample) for sample in samples]))
+        if not rows.isfinite().all():
+            raise NonFiniteProductError
+        known = (rows >= torch.finfo(rows.dtype).tiny) & (share > _LEAST_SHARE)
+        norms = (scales * rows / share)[known]
+        if not len(norms):
+            return Scaling(scales, operator.project, is_uniform=not done)
+        balanced = bool(norms.max() <= _BALANCED_WITHIN * norms.min())
+        if balanced and not done:
+            return Scaling(scales / norms.median().sqrt(), operator.project, is_uniform=True)
+        scales[known] /= norms.sqrt()
+        scales[~known] = scales[known].median()
+        if balanced:
+            break
+    return Scaling(scales, operator.project, is_uniform=False)
+
+
+def _root_mean_square(vectors: list[Tensor]) -> Tensor:
+    total = torch.zeros_like(vectors[0])
+    for vector in vectors:
+        total = total.hypot(vector)  # The squares themselves could leave the dtype's range.
+    return total / len(vectors) ** 0.5

@@ -1,0 +1,354 @@
+"""The noise of the cost: what the dtype implies, what is measured, and judging a step under it.
+
+Noise is measured rather than assumed, after Moré and Wild, "Estimating computational noise". They
+difference the cost alone. Here the gradient is at hand, so Simpson's rule on the slopes predicts
+f(x + tu) − f(x − tu) to O(t⁵), and how its error grows with t tells what the error is:
+
+    no growth      noise
+    like t         a gradient that is not the cost's
+    like t⁵        the rule's own error
+
+The slope's change between the two ends grows like t on a smooth cost, and not at all at a kink.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.norms import norm
+from .point import Point
+
+ROUNDINGS = 4
+"""A cost has been through a few roundings, and no solver gets nearer than a few to a solution."""
+
+# The factor between the lengths of a survey. The constants below depend on it.
+_GROWTH = 4.0
+# Between two lengths, what grows like t² and what grows like t, with room for scatter.
+_QUADRATIC, _LINEAR = (11.0, 23.0), (2.5, 6.5)
+# Enough samples for a level, and enough lengths to cross the digits of float64 twice.
+_FEWEST_LENGTHS, _MOST_LENGTHS = 5, 56
+# A change of this many times the noise is beyond doubt.
+_CLEARLY = 8
+# Two lengths find the same slope if they agree to this share.
+_SAME_SLOPE = 0.2
+# A kink this many times the noise away is no longer at the point.
+_NEARBY = 1e4
+# The error of a linear model on a smooth cost falls like t². Above this power it falls too slowly.
+_SLOWER_THAN_SMOOTH = 1.5
+
+
+def rounding_noise(point: Point) -> float:
+    """The least noise that the dtypes imply: in the cost, and from points just off the manifold."""
+    own = _error(torch.finfo(point.loss_dtype).eps) * abs(point.loss)
+    return own + _error(point.space.epsilon) * point.normal_sensitivity + point.tiny
+
+
+def _error(epsilon: float) -> float:
+    """Half precision computes in single, and rounds only its results."""
+    return epsilon * (ROUNDINGS if epsilon <= torch.finfo(torch.float32).eps else 1 / 2)
+
+
+def vanishing_noise(drop: float, step_norm: float, largest_norm: float) -> float:
+    """The noise to grant a cost that tends to 0 at the origin, where rounding errors vanish too.
+
+    It is what float64 would lose with the origin elsewhere, and applies only once the Newton step
+    is as short: otherwise a bad start would loosen the verdict.
+    """
+    epsilon = torch.finfo(torch.float64).eps
+    return epsilon * epsilon * drop if step_norm <= epsilon * largest_norm else 0.0
+
+
+def comparison_noise(point: Point, trial: Point) -> float:
+    """What rounding the entries that differ between two points does to their costs."""
+    terms = (point.flat_gradient * point.flat_values).abs()
+    moved = terms.masked_fill(trial.flat_values == point.flat_values, 0)
+    return _error(point.space.epsilon) * moved.sum().item()
+
+
+def rounding_step(point: Point, generator: torch.Generator) -> Tensor:
+    """A random tangent vector, of the size by which storing or retracting a point moves it."""
+    space, tangent = point.space, point.tangent
+    signs = [space.split(space.noise(generator).sign(), point.values) for _ in range(2)]
+    position = space.split(tangent.coordinates(point.values), point.values)
+    stored, retracted = [], []
+    for k, (x, parameter) in enumerate(zip(point.values, space.parameters, strict=True)):
+        epsilon, axes = (
+            torch.finfo(parameter.dtype).eps,
+            space.geometries[k].manifold.factor_axes(x),
+        )
+        stored.append(epsilon * x.abs() * signs[0][k])
+        # Entries that cannot move alone share their errors.
+        largest = position[k].abs().amax(axes, keepdim=True) if axes else 0
+        retracted.append(epsilon * largest * signs[1][k])
+    return tangent.project(tangent.coordinates(stored) + space.flatten(retracted))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the cost and its gradient show along a line through a point.
+
+    Attributes:
+        has_kink: whether the slope jumps at the point.
+        hidden_decrease: if the cost has a slope that the gradient lacks, what that could gain.
+        lowest: the lowest point that was met, if it is below the start.
+    """
+
+    noise: float
+    has_kink: bool = False
+    hidden_decrease: float = 0.0
+    lowest: Point | None = None
+
+
+class _Span(NamedTuple):
+    """The cost between x − tu and x + tu."""
+
+    length: float
+    change: float  # |f₊ − f| + |f₋ − f|
+    second_difference: float  # f₊ − 2f + f₋
+    rise: float  # f₊ − f₋ from the slopes, by Simpson's rule.
+    turn: float  # The second difference from the slopes: t² ⟨u, Hu⟩ on a smooth cost.
+    error: float  # f₊ − f₋, less `rise`.
+    rounding: float  # The error that the dtype explains.
+
+    @property
+    def signal(self) -> float:
+        return abs(self.rise) + abs(self.turn)
+
+    @property
+    def even_error(self) -> float:
+        """Errors that are the same on both sides, or lie in the point's own cost."""
+        return abs(self.second_difference - self.turn)
+
+
+def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
+    """Look along `step`, a `share` of which should change the cost by about its rounding noise."""
+    floor, spans, lowest = rounding_noise(point), list[_Span](), point
+    if not 0 < (length := norm(step)) < math.inf:
+        return Survey(floor)
+    unit = step / length
+    t = max(min(share, 1.0) * length / _GROWTH, point.shortest_step(unit), point.tiny**0.5)
+    longest = min(point.step_limit, max(point.size, _GROWTH**_FEWEST_LENGTHS * t))
+    while t <= longest and len(spans) < _MOST_LENGTHS:
+        ahead = point.neighbour(t * unit)
+        if not (ahead and (behind := point.neighbour(-t * unit))):
+            break
+        spans.append(_span(point, ahead, behind, t))
+        lowest = min(lowest, ahead, behind, key=lambda each: each.loss)
+        if _is_past_the_quadratic_range(spans):
+            spans.pop()
+            break
+        noise = _noise(spans, floor)
+        if _is_conclusive(spans, noise) or _has_kink(spans, noise):
+            break
+        # Hurry through lengths that the cost does not notice.
+        t *= _GROWTH if spans[-1].change else _GROWTH**2
+    noise = _noise(spans, floor)
+    return Survey(
+        noise,
+        _has_kink(spans, noise),
+        0.0 if _errors_have_stopped(spans) else _hidden_decrease(spans, noise),
+        None if lowest is point else lowest,
+    )
+
+
+def _span(point: Point, ahead: Point, behind: Point, length: float) -> _Span:
+    # Along the parabola through the three points as they are stored, so that neither their
+    # rounding nor the manifold's curvature enters.
+    x, gradient = point.flat_values.double(), point.flat_gradient.double()
+    a, b = ahead.flat_values.double() - x, behind.flat_values.double() - x
+    ends = ahead.flat_gradient.double(), behind.flat_gradient.double()
+    simpson = (ends[0].dot(3 * a + b) + 4 * gradient.dot(a - b) - ends[1].dot(a + 3 * b)) / 6
+    chord = point.displacement(ahead) - point.displacement(behind)
+    turn = (ahead.gradient - behind.gradient).double().dot(chord.double()) / 4
+    moved = x.abs().masked_fill((a == 0) & (b == 0), 0)
+    sensitivity = (ends[0].abs() + ends[1].abs()).dot(moved)
+    predicted, turned, terms = torch.stack([simpson, turn, sensitivity]).tolist()
+    up, down = ahead.loss - point.loss, behind.loss - point.loss
+    rounding = rounding_noise(ahead) + rounding_noise(behind) + _error(point.epsilon) * terms
+    return _Span(
+        length, abs(up) + abs(down), up + down, predicted, turned, up - down - predicted, rounding
+    )
+
+
+def _plateau(errors: Sequence[float], signal: float) -> float:
+    """The highest level at which errors stop growing for two lengths, well below the signal."""
+    highest = list(itertools.accumulate(errors, max))
+    pairs = zip(highest, highest[2:], strict=False)
+    return max(
+        (later for level, later in pairs if later <= _LINEAR[0] * level <= signal / _CLEARLY),
+        default=0.0,
+    )
+
+
+def _noise(spans: Sequence[_Span], floor: float) -> float:
+    signal = spans[-1].signal if spans else 0.0
+    levels = [
+        _plateau([abs(span.error) for span in spans], signal),
+        _plateau([span.even_error for span in spans], signal),
+        # Where the cost is nearly zero, its noise grows from the first length on.
+        *(min(abs(span.error), span.rounding) for span in spans[:2]),
+        # A change that the slopes show and the cost does not is below its resolution.
+        *(span.signal for span in spans if not span.change),
+    ]
+    return floor + 2 * max(levels)
+
+
+def _errors_have_stopped(spans: Sequence[_Span]) -> bool:
+    level = _LINEAR[0] * max((abs(span.error) for span in spans[:-2]), default=0.0)
+    stopped = all(abs(span.error) <= max(level, span.rounding) for span in spans[-2:])
+    return stopped and (not spans or _CLEARLY * level <= spans[-1].signal)
+
+
+def _is_conclusive(spans: Sequence[_Span], noise: float) -> bool:
+    if len(spans) < _FEWEST_LENGTHS or not _errors_have_stopped(spans):
+        return False
+    earlier = max(span.even_error for span in spans[:-2])
+    blur = noise + spans[-3].rounding
+    return spans[-3].signal > _CLEARLY * blur and spans[-1].signal > _CLEARLY**2 * earlier
+
+
+def _growths(spans: Sequence[_Span]) -> list[float]:
+    """For each length but the last, the factor by which the turn grows to the next."""
+    pairs = itertools.pairwise(spans)
+    return [
+        b.turn / a.turn if a.turn and b.length == _GROWTH * a.length else math.nan for a, b in pairs
+    ]
+
+
+def _twice_within(growths: Sequence[float], bounds: tuple[float, float]) -> bool:
+    within = [bounds[0] < growth < bounds[1] for growth in growths]
+    return any(first and second for first, second in itertools.pairwise(within))
+
+
+def _is_past_the_quadratic_range(spans: Sequence[_Span]) -> bool:
+    """From far enough away any smooth bend looks like a kink, and Simpson's rule fails."""
+    growths = _growths(spans)
+    return _twice_within(growths[:-1], _QUADRATIC) and growths[-1] < _LINEAR[1]
+
+
+def _has_kink(spans: Sequence[_Span], noise: float) -> bool:
+    growths = _growths(spans)
+    for k, span in enumerate(spans):
+        blur = noise + span.rounding
+        if abs(span.turn) > _CLEARLY * blur and span.turn * span.second_difference > 0:
+            # A ridge is in the way at any distance, if the cost is level up to it.
+            is_here = k == 0 or span.turn <= _NEARBY * blur
+            jumps = _twice_within(growths[k : k + 2], _LINEAR)
+            return is_here and jumps and not _twice_within(growths[:k], _QUADRATIC)
+    return False
+
+
+def _hidden_decrease(spans: Sequence[_Span], noise: float) -> float:
+    """s²/2c, for a slope s that the gradient lacks and the curvature c.
+
+    It must show from the first clear error on: far out, Simpson's own error grows like t too.
+    """
+    clear = itertools.dropwhile(
+        lambda span: not span.change or abs(span.error) <= _CLEARLY * (span.rounding + noise), spans
+    )
+    run = list(itertools.islice(clear, 1))
+    for span in clear:
+        if not abs(span.error / span.length / (run[-1].error / run[-1].length) - 1) < _SAME_SLOPE:
+            break
+        run.append(span)
+    if len(run) < _FEWEST_LENGTHS - 1:
+        return 0.0
+    error, bend = run[-1].error, abs(run[-1].second_difference)
+    return error / 8 * (error / bend) if bend else math.inf
+
+
+class Gain(NamedTuple):
+    """ρ, a step's decrease over its promise, and whether the costs themselves could show it."""
+
+    ratio: float
+    above_noise: bool
+
+
+class StepJudge:
+    """Judges the steps that are tried from one point.
+
+    Below the noise, costs cannot show a decrease. The trapezoid rule on the slopes at both ends
+    still can, which lets a solver go on to gradients far below the root of the machine precision.
+
+    Attributes:
+        noise: the cost's noise, as far as it is known.
+        largest_noise: a larger change in the cost is never put down to noise.
+        survey: made once a rejection looks like noise.
+    """
+
+    def __init__(self, point: Point, cost_scale: float) -> None:
+        """`cost_scale` is the largest size that the cost is known to have had."""
+        self._point = point
+        # Cancellation that leaves under half the digits is not looked for while iterating.
+        self.largest_noise = point.epsilon**0.5 * cost_scale
+        self._rejected: tuple[float, float] | None = None
+        self.noise = rounding_noise(point)
+        self.survey: Survey | None = None
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether the cost was found to have a slope that the gradient lacks."""
+        return self.survey is not None and self.survey.hidden_decrease > self.largest_noise
+
+    def is_hopeless(self, promise: float) -> bool:
+        """Whether the costs still reject steps that promise next to nothing."""
+        futile = self._rejected is not None and promise < self._point.epsilon * self.noise
+        return futile or self.is_contradicted or not promise > 0
+
+    def gain(
+        self, trial: Point | None, step: Tensor, promise: float, *, enough: float, linear: bool
+    ) -> Gain:
+        """Judge a step, which is rejected unless ρ > `enough`. A `linear` model has no Hessian."""
+        if trial is None:
+            self._rejected = promise, math.inf
+            return Gain(-math.inf, above_noise=True)
+        gain = self._gain(trial, step, promise)
+        miss = abs(promise - (self._point.loss - trial.loss))
+        if gain.above_noise and gain.ratio < enough and self._may_be_noise(promise, miss, linear):
+            self.survey = survey(self._point, step, self.noise / promise)
+            if self.survey.noise > 2 * self.noise:
+                self._rejected = None
+            self.noise = self.survey.noise
+            gain = self._gain(trial, step, promise)
+        self._rejected = (promise, miss) if gain.above_noise else None
+        # The gradient is computed only for a step that would be taken.
+        if math.isnan(gain.ratio) or (gain.ratio >= enough and not trial.is_finite):
+            return Gain(-math.inf, gain.above_noise)
+        return gain
+
+    def _may_be_noise(self, promise: float, miss: float, linear: bool) -> bool:
+        if self.survey or not miss <= self.largest_noise:
+            return False
+        if not linear:
+            return True
+        # A line search overshoots all the time, but then its misses shrink fast.
+        if self._rejected is None:
+            return False
+        last_promise, last_miss = self._rejected
+        return miss > last_miss * min(promise / last_promise, 1.0) ** _SLOWER_THAN_SMOOTH
+
+    def _gain(self, trial: Point, step: Tensor, promise: float) -> Gain:
+        point = self._point
+        decrease = point.loss - trial.loss
+        if promise < _CLEARLY * point.space.epsilon * point.tangent_sensitivity:
+            # Rounding has swallowed part of the step, and with it that part of the promise.
+            taken = point.displacement(trial)
+            kept, meant = torch.stack(
+                [point.gradient.dot(taken), point.gradient.dot(step)]
+            ).tolist()
+            step, promise = taken, promise * min(kept / meant, 1.0) if meant else promise
+            if not promise > 0:
+                return Gain(-math.inf, abs(decrease) > self.noise)
+        if max(abs(decrease), promise) > self.noise:
+            return Gain(decrease / promise, above_noise=True)
+        here, there = torch.stack([point.gradient.dot(step), trial.gradient.dot(step)]).tolist()
+        # If the slopes show no curvature to explain why the costs rejected a longer step, the
+        # gradient contradicts the cost and must not replace it.
+        if self._rejected and abs(there - here) < 1e-3 * abs(here):
+            return Gain(-math.inf, above_noise=True)
+        return Gain(-(here + there) / 2 / promise, above_noise=False)

@@ -1,0 +1,77 @@
+"""What every claim takes for granted of a closure, tested before one is made."""
+
+from torch import Tensor
+
+from .._random import private_generator
+from ..linalg.norms import normalized
+from .noise import rounding_noise
+from .point import Point
+
+# Two evaluations of one function stay within this many times the noise that is expected.
+_MARGIN = 16
+# A share of the point's size that is sure to show in a cost which depends on it.
+_NUDGE = 0.01
+
+MISSING_SLOPE = (
+    "The cost changes in a way that its gradient does not show, so nothing is certified. Look for "
+    "checkpoint(use_reentrant=True), .detach(), .data, no_grad or a wrong backward on the way from "
+    "the parameters to the loss, and for a point where the cost is not smooth."
+)
+
+
+def broken_premise(point: Point) -> str | None:
+    """Why no claim can be made at this point. An ordinary closure is not called for this."""
+    return _lacks_invariance(point) or (MISSING_SLOPE if _uses_the_unused(point) else None)
+
+
+def _uses_the_unused(point: Point) -> bool:
+    """Whether the cost depends on parameters to which autograd found no path."""
+    if all(point.used):
+        return False
+    space, tangent = point.space, point.tangent
+    step = tangent.sample(private_generator(space.device, "unused"))
+    if not step.any():
+        return False
+    step = min(_NUDGE * point.size, point.step_limit) * normalized(step)
+    trial = point.retract(step, second_order=False, moving=[not used for used in point.used])
+    return trial is not None and abs(trial.loss - point.loss) > _MARGIN * rounding_noise(point)
+
+
+def _lacks_invariance(point: Point) -> str | None:
+    """On a quotient, the cost must be the same for all tensors that stand for one point."""
+    space = point.space
+    generator = private_generator(space.device, "invariance")
+    for k, (geometry, x) in enumerate(zip(space.geometries, point.values, strict=True)):
+        twin = geometry.manifold.equivalent_point(x, generator) if point.used[k] else None
+        if twin is None:
+            continue
+        loss = _loss_with(point, k, twin)
+        if not _is_rounding(point, k, abs(loss - point.loss)):
+            return (
+                f"The cost is not invariant on {geometry.manifold}: it changes from "
+                f"{point.loss:.6g} to {loss:.6g} when X becomes XQ for an orthogonal Q, which is "
+                "the same point. Make it depend on XXᴴ alone, or use Stiefel() for orthonormal "
+                "columns and a plain parameter for a factor."
+            )
+    return None
+
+
+def _is_rounding(point: Point, index: int, difference: float) -> bool:
+    """Whether rounding one parameter anew can change the cost by this much."""
+    if difference <= _MARGIN * rounding_noise(point):
+        return True
+    # The terms of a cost may be far larger than their sum. A change of √ε in the parameter moves
+    # the cost by at least ε times their size.
+    x, manifold = point.values[index], point.space.geometries[index].manifold
+    generator = private_generator(x.device, "nudge")
+    nudges = x.new_empty(2, *x.shape).normal_(generator=generator) * x.abs().max()
+    nearby = [
+        manifold.retract(x, point.epsilon**0.5 * manifold.project_tangent(x, u)) for u in nudges
+    ]
+    changes = [abs(_loss_with(point, index, y) - point.loss) for y in nearby]
+    return difference <= _MARGIN * max(changes)
+
+
+def _loss_with(point: Point, index: int, value: Tensor) -> float:
+    values = point.space.rounded([*point.values[:index], value, *point.values[index + 1 :]])
+    return Point(point.objective, values, second_order=False).loss

@@ -1,0 +1,232 @@
+"""The evidence about a point that may be a solution. Each piece is gathered when first needed."""
+
+import math
+from functools import cached_property
+
+from .._random import private_generator
+from ..linalg.norms import norm
+from ..linalg.operator import SmallestEigenvalue
+from ..linalg.smallest_eigenvalue import EXACT_UP_TO
+from ..objective.noise import (
+    ROUNDINGS,
+    Survey,
+    rounding_noise,
+    rounding_step,
+    survey,
+    vanishing_noise,
+)
+from ..objective.objective import FINITE_DIFFERENCE
+from .iterate import Iterate, Lead, Solver
+from .newton_model import ALWAYS_DENSE, CheckedModel, Newton, Softest
+from .probes import backtrack, explore, is_clearly_lower
+
+# One sample could fall along a soft direction.
+_ROUNDING_SAMPLES = 2
+# The factor by which rounding may have inflated the curvature of an unresolved direction.
+_MISJUDGED = 16
+# An effect is beyond doubt at this many times the noise.
+_BEYOND_DOUBT = 100
+
+
+class Examination:
+    """What the stopping rule asks about one iterate.
+
+    Args:
+        uses_model: whether the Hessian may be used at all.
+        max_products: for a test of λmin; None if there is none.
+    """
+
+    def __init__(
+        self,
+        iterate: Iterate,
+        solver: Solver,
+        seed: int,
+        *,
+        uses_model: bool,
+        max_products: int | None,
+    ) -> None:
+        self.iterate, self.point, self._state = iterate, iterate.point, solver.state
+        self._uses_model, self._max_products = uses_model, max_products or 0
+        self._longest = solver.longest_step(self.point)
+        self._drop = solver.state.drop_to(self.point.loss)
+        # New random vectors at each iteration: the point must not depend on those in use.
+        self._seeds = seed, solver.state.iteration
+        self._generator = private_generator(self.point.space.device, "examination", *self._seeds)
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether anything but the tolerances gives a reason to look at the cost again."""
+        if self._uses_model and not self._checked.is_reconciled:
+            return True
+        differences = self._uses_model and self.point.objective.hessian_source == FINITE_DIFFERENCE
+        return differences or self.point.may_miss_parameters
+
+    @property
+    def is_unreconciled(self) -> bool:
+        return self._uses_model and not self._checked.is_reconciled
+
+    @property
+    def survey(self) -> Survey:
+        iterate = self.iterate
+        iterate.survey = iterate.survey or self._survey()
+        return iterate.survey
+
+    def _survey(self) -> Survey:
+        """Along a random direction in which each variable moves the cost by about its rounding."""
+        point, judge = self.point, self.iterate.judge
+        if judge.survey and judge.is_contradicted:
+            return judge.survey
+        floor, position = rounding_noise(point), point.position
+        if self._uses_model:
+            # Without curvature a variable would go so far that the others did not count.
+            limit = point.epsilon**0.5 * position.clamp_min(1)
+            step = (math.sqrt(floor) * self._checked.model.sample()).clamp(-limit, limit)
+        else:
+            step = position.masked_fill(position == 0, point.epsilon) * point.epsilon
+            step = step * point.space.noise(self._generator)
+        step = point.tangent.project(step)
+        slope = abs(point.gradient.double().dot(step.double()).item())
+        found = survey(point, step, floor / max(slope, floor))
+        judge.noise = max(judge.noise, found.noise)
+        return found
+
+    @property
+    def lacks_a_slope(self) -> bool:
+        harmless = _BEYOND_DOUBT * self.survey.noise + self.point.epsilon**2 * self._drop
+        return self.survey.hidden_decrease > harmless
+
+    @cached_property
+    def newton(self) -> Newton:
+        if self.point.grad_norm == 0:
+            return Newton(self.point.gradient, 0.0)
+        return self._checked.model.newton(self.survey.noise)
+
+    @cached_property
+    def noise(self) -> float:
+        """A decrease of no more than this does not count."""
+        vanishing = vanishing_noise(self._drop, 0.0, 0.0)
+        if vanishing > self.survey.noise:
+            vanishing = vanishing_noise(
+                self._drop, norm(self.newton.step), self._state.largest_norm
+            )
+        return max(self.survey.noise, vanishing)
+
+    @cached_property
+    def rounding_cost(self) -> float:
+        """What the cost rises by when a minimizer is rounded to the dtype."""
+        steps = [
+            ROUNDINGS * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
+        ]
+        hessian = self._checked.model.hessian
+        return max(abs(step.double().dot(hessian(step).double()).item()) for step in steps) / 2
+
+    @cached_property
+    def could_polish(self) -> bool:
+        """Whether the Newton step gains more than the noise of the cost without its constant."""
+        decrement, epsilon = self.newton.decrement, self.point.epsilon
+        is_short = norm(self.newton.step) <= epsilon * self._state.largest_norm
+        return not is_short and decrement > epsilon * self._drop and decrement > self._own_noise
+
+    def lowest(self, eps_h: float) -> SmallestEigenvalue:
+        """λmin, as far as needed to compare it with an explicit tolerance."""
+        tolerance = max(1e-6, 100 * self.point.epsilon)
+        lowest = self._checked.confirmed(
+            lambda model: model.lowest(tolerance, self._max_products, -eps_h),
+            lambda found: found.vector,
+        )
+        is_established = lowest.lower_bound >= -eps_h
+        self._report(lowest.value, eps_h, lowest.failure_probability if is_established else None)
+        return lowest
+
+    def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
+        softest = self._checked.confirmed(
+            lambda model: model.softest(self._max_products, least_eps_h, least_margin),
+            lambda found: found.direction(),
+        )
+        self._report(softest.lambda_min, softest.eps_h, softest.failure_probability)
+        return softest
+
+    def matters(self, softest: Softest) -> bool:
+        """Whether this curvature would change the cost, over a length of the point's own size."""
+        length = max(1.0, self.point.extent(softest.direction()))
+        least = _BEYOND_DOUBT * min(
+            self.noise, max(self._own_noise, self.point.epsilon * self.noise)
+        )
+        return -softest.curvature * length * length > least
+
+    def lead_off_a_ridge(self) -> Lead | None:
+        lowest = self.survey.lowest
+        if lowest is None or not is_clearly_lower(self.point, lowest, self.survey.noise):
+            return None
+        return Lead(
+            point=lowest.with_second_order() if self.point.second_order else lowest,
+            length=norm(self.point.displacement(lowest)),
+        )
+
+    def lead_by_newton(self) -> Lead | None:
+        lead = backtrack(self._checked.model, self.point, self.newton, self.noise, self._longest)
+        return lead or self._lead_where_unresolved()
+
+    def _lead_where_unresolved(self) -> Lead | None:
+        step, point = self.newton.unresolved, self.point
+        if step is None or not 0 < (length := norm(step)) < math.inf:
+            return None
+        slope = abs(point.gradient.dot(step / length).item())
+        if slope * length <= self.noise:
+            return None
+        return explore(
+            point,
+            step / length,
+            self.noise / slope,
+            min(_MISJUDGED * length, self._longest),
+            self.noise,
+        )
+
+    def lead_by_curvature(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
+        """With `beyond_newton`, only a larger decrease than the gradient offers counts."""
+        unit, least = softest.direction(), self._least_decrease(beyond_newton)
+        shortest = 2 * math.sqrt(least) / math.sqrt(-softest.curvature)
+        longest = min(max(4 * self.point.size, 64 * shortest), self._longest)
+        if lead := explore(self.point, unit, min(shortest, longest), longest, least, greedy=False):
+            return Lead(unit, softest.curvature, lead.point, lead.length)
+        return None
+
+    def lead_by_flatness(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
+        """Where there is no curvature, or it does not last, terms of higher order decide."""
+        point = self.point
+        directions = [] if softest.flat is None else [softest.flat]
+        if not beyond_newton:
+            directions.append(self._checked.model.sample())
+        for direction in directions:
+            length, least = norm(direction), self._least_decrease(beyond_newton)
+            shortest = min(length * math.sqrt(least), point.epsilon**0.5 * point.size)
+            longest = max(4 * point.size, length * math.sqrt(max(abs(point.loss), self._drop)))
+            if lead := explore(
+                point, direction / length, shortest, min(longest, self._longest), least
+            ):
+                return lead
+        return None
+
+    @cached_property
+    def _checked(self) -> CheckedModel:
+        if self.iterate.model is None:
+            dense_up_to = (
+                min(self._max_products, EXACT_UP_TO) if self._max_products else ALWAYS_DENSE
+            )
+            self.iterate.model = CheckedModel(
+                self.iterate.hessian, *self._seeds, dense_up_to=dense_up_to
+            )
+        return self.iterate.model
+
+    @property
+    def _own_noise(self) -> float:
+        """ε · Σ Hᵢᵢ xᵢ², the noise of a quadratic with this Hessian that is written out."""
+        return self.rounding_cost / self.point.epsilon / (ROUNDINGS * ROUNDINGS)
+
+    def _least_decrease(self, beyond_newton: bool) -> float:
+        return self.noise + (4 * self.newton.decrement if beyond_newton else 0.0)
+
+    def _report(self, lambda_min: float, eps_h: float, failure_probability: float | None) -> None:
+        iterate = self.iterate
+        iterate.lambda_min, iterate.eps_h = lambda_min, eps_h
+        iterate.failure_probability = failure_probability

@@ -1,0 +1,90 @@
+"""Searches along a line for a lower cost. Where the model is in doubt, the cost decides."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..linalg.norms import norm
+from ..objective import Point
+from ..objective.noise import ROUNDINGS, comparison_noise, rounding_noise, survey
+from .iterate import Lead
+from .newton_model import Newton, NewtonModel
+
+# A dip that fits between two such lengths is hardly deeper than the noise it starts from.
+_GROWTH = 4.0
+# Enough to cross the digits of float64 one and a half times.
+_MOST_TRIALS = 40
+
+
+def backtrack(
+    model: NewtonModel, point: Point, newton: Newton, noise: float, longest: float
+) -> Lead | None:
+    """Shorten the Newton step until the cost falls by more than `noise`, if it ever does.
+
+    An entry that is too coarse to follow the step spoils it for those coupled to it. So it is
+    held in place, and the step is solved for again.
+    """
+    frozen, share = torch.zeros_like(newton.step, dtype=torch.bool), 1.0
+    for _ in range(_MOST_TRIALS):
+        if not (0 < (length := norm(newton.step)) < math.inf and newton.decrement > noise):
+            break
+        share = min(share, longest / length)
+        step = share * newton.step
+        if 2 * share * newton.decrement <= noise:
+            break
+        if (trial := point.retract(step)) and _is_lower(point, trial, noise):
+            return Lead(point=trial, length=share * length)
+        if (stuck := point.stuck_entries(step, ROUNDINGS) & (step != 0)).any():
+            frozen |= stuck
+            newton, share = model.newton_without(frozen, noise), 1.0
+        elif point.is_negligible(step, share * length):
+            break
+        else:
+            share /= _GROWTH
+    return None
+
+
+def explore(
+    point: Point,
+    unit: Tensor,
+    shortest: float,
+    longest: float,
+    noise: float,
+    *,
+    greedy: bool = True,
+) -> Lead | None:
+    """Lengthen a step, both ways, until the cost changes by more than `noise`.
+
+    It never passes a rise, so it stays in the point's own valley. If `greedy`, it goes on for as
+    long as the cost falls.
+    """
+    downhill = -unit if point.gradient.dot(unit) > 0 else unit
+    for direction in (downhill, -downhill):
+        best, t = None, min(max(shortest, point.shortest_step(unit)), longest)
+        for _ in range(_MOST_TRIALS):
+            trial = point.retract(t * direction)
+            if trial is None or trial.loss > (best[0].loss if best else point.loss + noise):
+                break
+            if _is_lower(point, trial, noise):
+                best = trial, t
+            if t >= longest or (best and not greedy):
+                break
+            t = min(_GROWTH * t, longest)
+        if best and is_clearly_lower(point, best[0], noise):
+            return Lead(point=best[0], length=best[1])
+    return None
+
+
+def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:
+    """Far along a flat direction the cost can be much noisier, so its noise is measured there."""
+    if not _is_lower(point, trial, noise):
+        return False
+    step = trial.tangent.project(point.displacement(trial))
+    fall = point.loss - trial.loss
+    return fall > survey(trial, step, rounding_noise(trial) / fall).noise
+
+
+def _is_lower(point: Point, trial: Point, noise: float) -> bool:
+    fall = point.loss - trial.loss
+    return fall > noise and fall > noise + comparison_noise(point, trial) and trial.is_finite

@@ -1,0 +1,70 @@
+"""What a solver carries from one iteration to the next, and so into a checkpoint.
+
+The fields' names are part of the stored format. A field that is missing there has its default.
+"""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass
+class State:
+    """What all methods keep.
+
+    Attributes:
+        step_norm: the length of the last step that was tried.
+        fell_back: whether Hessian products have fallen back to finite differences.
+        was_held_back: whether the last step was a scaled one that would have gained more if longer.
+        highest_loss, largest_norm: over the iterates so far. They give a scale to a cost and a
+            point that both tend to zero.
+    """
+
+    iteration: int = 0
+    step_norm: float | None = None
+    fell_back: bool = False
+    was_held_back: bool = False
+    highest_loss: float | None = None
+    largest_norm: float = 0.0
+
+    def drop_to(self, loss: float) -> float:
+        """How far the cost has come down."""
+        return 0.0 if self.highest_loss is None else max(self.highest_loss - loss, 0.0)
+
+
+@dataclass
+class ModelState(State):
+    """For methods that minimize a second-order model.
+
+    Attributes:
+        scaled: whether the problem has proved ill-conditioned, so that subproblems are scaled.
+        next_scaling_check: the iteration at which to look for mixed units. Most runs end before.
+    """
+
+    largest_grad_norm: float = 0.0
+    scaled: bool = False
+    next_scaling_check: int = 32
+
+
+@dataclass
+class TrustRegionState(ModelState):
+    radius: float | None = None
+
+
+@dataclass
+class CubicState(ModelState):
+    sigma: float | None = None
+
+
+@dataclass
+class DirectionState(State):
+    """For CG and L-BFGS.
+
+    Attributes:
+        step_size, first_step_size: the last good factor on the gradient, and the first.
+        memory: steps and the gradient's changes along them, in turns, as flat tangent vectors.
+    """
+
+    first_step_size: float | None = None
+    step_size: float | None = None
+    memory: list[Tensor] = field(default_factory=list)
