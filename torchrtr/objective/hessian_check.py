@@ -2,19 +2,21 @@
 
 A backward pass that is not differentiable itself drops curvature without any error, and a user's
 formula can be wrong. But finite differences are wrong too, at all lengths but a few. So products
-are right if any length agrees, and wrong only if the differences settle on another value.
+are right if any length agrees, and wrong only if the differences settle on another value, for no
+other reason that can be found.
 """
 
 import enum
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ..linalg.norms import norm
 from .hessian import Hessian
 from .objective import USER
+from .products import Secant
 
 # Agreement, in multiples of ε^(2/3), the least error of a central difference.
 _TOLERANCE = 50
@@ -31,12 +33,11 @@ class Agreement(enum.Enum):
     """The differences settle nowhere, as at a kink."""
 
 
-@dataclass(frozen=True)
-class _Comparison:
-    length: float
+class _Comparison(NamedTuple):
+    secant: Secant
+    claimed: Tensor
     gap: Tensor
     measured: float
-    skew: float
 
 
 def check_products(
@@ -51,7 +52,7 @@ def check_products(
     if hessian.source is hessian.differences:
         return Agreement.AGREE
     length = norm(direction)
-    agreement = _compare(hessian, direction / length, measure, scale / length)
+    agreement = _Check(hessian, direction / length, measure, scale / length).run()
     if agreement is Agreement.DIFFER:
         objective = hessian.point.objective
         objective.fall_back(
@@ -63,38 +64,59 @@ def check_products(
     return agreement
 
 
-def _compare(
-    hessian: Hessian, unit: Tensor, measure: Callable[[Tensor], float], scale: float
-) -> Agreement:
-    point, comparisons = hessian.point, []
-    space, tangent = point.space, point.tangent
+class _Check(NamedTuple):
+    hessian: Hessian
+    unit: Tensor
+    measure: Callable[[Tensor], float]
+    scale: float
 
-    def as_tangent(flat: Tensor) -> Tensor:
-        return tangent.project(tangent.pull_back(space.split(flat, point.values)))
+    def run(self) -> Agreement:
+        comparisons, differences = [], self.hessian.differences
+        for secant in itertools.chain(*differences.secants(self.unit)):
+            claimed, rate = self._claimed(self.hessian, secant), self._as_tangent(secant.rate)
+            gap, measured = claimed - rate, self.measure(rate)
+            if self.measure(gap) <= _TOLERANCE * differences.accuracy * max(self.scale, measured):
+                return Agreement.AGREE
+            if measured:  # A gradient that did not change at all was only too coarse.
+                comparisons.append(_Comparison(secant, claimed, gap, measured))
+        comparisons.sort(key=lambda each: each.secant.length)
 
-    for t, rate, chord, skew in itertools.chain(*hessian.differences.secants(unit)):
-        # Along the chord, so that neither the retraction nor the point's rounding plays a part.
-        claimed = space.flatten(hessian.euclidean(space.split(chord, point.values)))
-        gap, measured = as_tangent(claimed - rate), measure(as_tangent(rate))
-        if measure(gap) <= _TOLERANCE * hessian.differences.accuracy * max(scale, measured):
-            return Agreement.AGREE
-        if measured:  # A gradient that did not change at all was only too coarse.
-            comparisons.append(_Comparison(t, gap, measured, measure(as_tangent(skew))))
-    return _judge_where_settled(sorted(comparisons, key=lambda each: each.length), measure, scale)
+        # A curvature that the cost shows at no length is of no account, right or wrong.
+        shown = [each for each in comparisons if 1 / 3 < each.secant.seen_share < 3]
+        if not (settled := self._settled(comparisons)):
+            return Agreement.UNCLEAR if shown else Agreement.AGREE
+        best, scatter = settled
+        size = self.measure(best.gap)
+        borne_out = (each for each in shown if abs(each.secant.seen_share - 1) < _SETTLED_WITHIN)
+        is_real = size > _SIGNIFICANT * scatter and any(
+            self.measure(each.gap - best.gap) < size / 2 for each in borne_out
+        )
+        return Agreement.DIFFER if is_real and self._variation(best) < size / 2 else Agreement.AGREE
 
+    def _settled(self, comparisons: list[_Comparison]) -> tuple[_Comparison, float] | None:
+        """The shortest length that its neighbours agree with, and how well. Others miss detail."""
+        best = None
+        for k, middle in enumerate(comparisons[1:-1], start=1):
+            scatter = max(self.measure(middle.gap - comparisons[j].gap) for j in (k - 1, k + 1))
+            if best and scatter >= best[1]:
+                break
+            if scatter <= _SETTLED_WITHIN * max(self.scale, middle.measured):
+                best = middle, scatter
+        return best
 
-def _judge_where_settled(
-    comparisons: list[_Comparison], measure: Callable[[Tensor], float], scale: float
-) -> Agreement:
-    """The shortest lengths that agree with each other decide. Longer ones pass over detail."""
-    best: tuple[float, float] | None = None
-    for shorter, middle, longer in zip(comparisons, comparisons[1:], comparisons[2:], strict=False):
-        scatter = max(measure(middle.gap - shorter.gap), measure(middle.gap - longer.gap))
-        if best and scatter >= best[0]:
-            break
-        if scatter <= _SETTLED_WITHIN * max(scale, middle.measured):
-            # Where the curvature itself jumps, as in Huber's loss, either side's is right.
-            best = scatter, measure(middle.gap) - 2 * min(shorter.skew, middle.skew)
-    if best is None:
-        return Agreement.UNCLEAR
-    return Agreement.DIFFER if best[1] > _SIGNIFICANT * best[0] else Agreement.AGREE
+    def _variation(self, comparison: _Comparison) -> float:
+        """How far the product itself changes over that length, as it does at Huber's knee."""
+        step = comparison.secant.length * self.unit
+        ends = filter(None, (self.hessian.point.retract(side) for side in (step, -step)))
+        products = (self._claimed(Hessian(end), comparison.secant) for end in ends)
+        return max((self.measure(product - comparison.claimed) for product in products), default=0)
+
+    def _claimed(self, hessian: Hessian, secant: Secant) -> Tensor:
+        """Along the chord, so that neither the retraction nor the point's rounding plays a part."""
+        point = hessian.point
+        product = hessian.euclidean(point.space.split(secant.chord, point.values))
+        return self._as_tangent(point.space.flatten(product))
+
+    def _as_tangent(self, flat: Tensor) -> Tensor:
+        point = self.hessian.point
+        return point.tangent.project(point.tangent.pull_back(point.space.split(flat, point.values)))

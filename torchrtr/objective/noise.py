@@ -139,7 +139,7 @@ def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
             break
         spans.append(_span(point, ahead, behind, t))
         lowest = min(lowest, ahead, behind, key=lambda each: each.loss)
-        if _is_past_the_quadratic_range(spans):
+        if spans[-1].change and _is_past_the_quadratic_range(spans):
             spans.pop()
             break
         noise = _noise(spans, floor)

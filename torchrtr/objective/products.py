@@ -87,13 +87,13 @@ class Secant(NamedTuple):
     """The rates of change of the Euclidean gradient and of the point, as flat vectors.
 
     Attributes:
-        skew: how far each one-sided rate is from `rate`.
+        seen_share: the cost's own second difference, over the one that the gradients imply.
     """
 
     length: float
     rate: Tensor
     chord: Tensor
-    skew: Tensor
+    seen_share: float
 
 
 class FiniteDifferences:
@@ -141,10 +141,17 @@ class FiniteDifferences:
         point = self._point
         if not ((ahead := point.neighbour(t * unit)) and (behind := point.neighbour(-t * unit))):
             return None
-        forward, backward = (each.flat_gradient - point.flat_gradient for each in (ahead, behind))
-        chord = ahead.flat_values - behind.flat_values
+        chords = [each.flat_values - point.flat_values for each in (ahead, behind)]
+        slopes = [
+            (each.flat_gradient + point.flat_gradient).double() / 2 for each in (ahead, behind)
+        ]
+        expected = (slopes[0].dot(chords[0].double()) + slopes[1].dot(chords[1].double())).item()
+        seen = (ahead.loss - point.loss) + (behind.loss - point.loss)
         return Secant(
-            t, *(each / (2 * t) for each in (forward - backward, chord, forward + backward))
+            t,
+            (ahead.flat_gradient - behind.flat_gradient) / (2 * t),
+            (chords[0] - chords[1]) / (2 * t),
+            seen / expected if expected else 0.0,
         )
 
     def _forward(self, unit: Tensor) -> Tensor | None:

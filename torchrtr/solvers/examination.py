@@ -127,6 +127,15 @@ class Examination:
         is_short = norm(self.newton.step) <= epsilon * self._state.largest_norm
         return not is_short and decrement > epsilon * self._drop and decrement > self._own_noise
 
+    @property
+    def is_blind_to_newton(self) -> bool:
+        """Whether the whole Newton step changes no bit of the cost."""
+        newton, point = self.newton, self.point
+        if not (newton.is_complete and norm(newton.step) <= self._longest):
+            return False
+        trial = point.retract(newton.step, second_order=False)
+        return trial is not None and trial.loss == point.loss
+
     def lowest(self, eps_h: float) -> SmallestEigenvalue:
         """λmin, as far as needed to compare it with an explicit tolerance."""
         tolerance = max(1e-6, 100 * self.point.epsilon)

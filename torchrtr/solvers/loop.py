@@ -17,6 +17,8 @@ from .stopping import StallWatch
 _MAX_ITER = Verdict("max_iter", "Reached max_iter. Call minimize again to go on.")
 _MAX_TIME = Verdict("max_time", "Reached max_time. Call minimize again to go on.")
 _STOPPED = Verdict("stopped", "The callback asked to stop.")
+# So many iterations show how a run is going.
+_RECENT = 100
 
 
 class Observer(Protocol):
@@ -85,7 +87,9 @@ class Run:
                 if verdict is None and self._objective.ranks.any(asks_to_stop):
                     verdict = _STOPPED
         self._publish(None, final=True)
-        return self._result(verdict or _MAX_ITER, history, time.perf_counter() - started)
+        return self._result(
+            verdict or _out_of_iterations(history), history, time.perf_counter() - started
+        )
 
     def _next_move(self) -> Move | Verdict:
         iterate, solver = self.iterate, self._solver
@@ -164,6 +168,17 @@ class Run:
             seconds=seconds,
             history=history,
         )
+
+
+def _out_of_iterations(history: list[Record]) -> Verdict:
+    recent = history[-_RECENT:]
+    if sum(not record.accepted for record in recent) < _RECENT / 4:
+        return _MAX_ITER
+    return Verdict(
+        "max_iter",
+        "Reached max_iter, with many steps rejected. Check that the cost is smooth and its "
+        "derivatives right (check_gradient), or call minimize again to go on.",
+    )
 
 
 class _ProgressBar:

@@ -59,9 +59,10 @@ def explore(
     It never passes a rise, so it stays in the point's own valley. If `greedy`, it goes on for as
     long as the cost falls.
     """
+    shortest = max(shortest, point.shortest_step(unit), longest / _GROWTH ** (_MOST_TRIALS - 1))
     downhill = -unit if point.gradient.dot(unit) > 0 else unit
     for direction in (downhill, -downhill):
-        best, t = None, min(max(shortest, point.shortest_step(unit)), longest)
+        best, t = None, min(shortest, longest)
         for _ in range(_MOST_TRIALS):
             trial = point.retract(t * direction)
             if trial is None or trial.loss > (best[0].loss if best else point.loss + noise):

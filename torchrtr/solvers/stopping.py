@@ -97,6 +97,11 @@ class CriticalPointRule:
         point, given = iterate.point, self._tolerances.eps_g
         iterate.eps_g = self._candidate_eps_g(iterate, solver) if given is None else given
         is_small, stall = point.grad_norm <= iterate.eps_g, iterate.stall
+        if solver.state.iteration == 0 and not stall and point.may_miss_parameters and not is_small:
+            # Told at once, since a wrong gradient can keep a run busy until max_iter.
+            evidence = Examination(iterate, solver, 0, uses_model=False, max_products=None)
+            if evidence.lacks_a_slope:
+                warn(MISSING_SLOPE)
         if stall and stall.is_final and not is_small:
             return Verdict("stalled", stall.reason)
         if not (is_small or stall or (iterate.was_probed and given is None)):
@@ -167,12 +172,21 @@ class CriticalPointRule:
         if not (None in (eps_g, eps_h) or iterate.stall or evidence.has_doubts):
             return None
         if evidence.survey.has_kink:
-            return (is_small and evidence.lead_off_a_ridge()) or Verdict("stalled", _KINK)
+            lead = evidence.lead_off_a_ridge() if is_small else None
+            return lead or self._give_up_if_stuck(iterate, Verdict("stalled", _KINK))
         if evidence.lacks_a_slope:
-            if is_small:
-                warn(MISSING_SLOPE)
+            warn(MISSING_SLOPE)
             return Verdict("stalled", MISSING_SLOPE)
-        return Verdict("stalled", _UNRECONCILED) if evidence.is_unreconciled else None
+        if evidence.is_unreconciled:
+            return self._give_up_if_stuck(iterate, Verdict("stalled", _UNRECONCILED))
+        return None
+
+    def _give_up_if_stuck(self, iterate: Iterate, verdict: Verdict) -> Verdict | Lead:
+        """A point that only looked like a solution is left behind, if the solver can still move."""
+        if iterate.stall or self._tolerances.eps_g is not None or iterate.point.grad_norm == 0:
+            return verdict
+        self._refuted_grad_norm = iterate.point.grad_norm
+        return _GO_ON
 
     def _test_decrement(self, evidence: Examination, solver: Solver) -> Verdict | Lead | None:
         """The default eps_g: neither the model nor the cost shows a decrease above the noise."""
@@ -189,13 +203,11 @@ class CriticalPointRule:
             return _GO_ON
         if lead := evidence.lead_by_newton():
             return lead
-        if settled:
+        if settled or (iterate.stall and evidence.is_blind_to_newton):
             return None
-        if not iterate.stall:
-            self._refuted_grad_norm = point.grad_norm
-            return _GO_ON
-        promise = f"The Hessian promises {newton.decrement:.3g} more; the noise is {noise:.3g}."
-        return _stalled(point, f"{iterate.stall.reason} {promise}", None)
+        reason = f"The Hessian promises a decrease of {newton.decrement:.3g}, above the noise of "
+        reason += f"{noise:.3g}, but no step delivers it."
+        return self._give_up_if_stuck(iterate, _stalled(point, reason, None))
 
     def _test_curvature(self, evidence: Examination) -> Verdict | Lead | None:
         iterate, eps_h = evidence.iterate, self._tolerances.eps_h
@@ -205,6 +217,8 @@ class CriticalPointRule:
             lowest = evidence.lowest(eps_h)
             lead = Lead(lowest.vector, lowest.value) if lowest.value < -eps_h else None
         if lead and iterate.lead and iterate.lead.direction is not None:  # It has been tried.
+            if lead.point:
+                return Lead(point=lead.point, length=lead.length)
             reason = f"λmin = {iterate.lambda_min:.3g}, but no step along it lowers the cost."
             return _stalled(iterate.point, reason, "eps_h")
         return lead
@@ -258,8 +272,8 @@ def _stalled(point: Point, reason: str, tolerance: str | None) -> Verdict:
     remedies.append(f"loosen {tolerance}" if tolerance else "centre and rescale the data")
     return Verdict(
         "stalled",
-        f"{reason} Check that the cost is smooth and its derivatives right (check_gradient); "
-        f"otherwise {' or '.join(remedies)}.",
+        f"{reason} The cost may not be smooth here, or its derivatives may be wrong: try "
+        f"check_gradient. Otherwise {' or '.join(remedies)}.",
     )
 
 
@@ -268,8 +282,9 @@ class StallWatch:
 
     def __init__(self, start: Point, solver: Solver, max_iter: int | None) -> None:
         """`max_iter` is None if short steps are no stall."""
-        self._solver, self._max_iter = solver, max_iter if solver.has_capped_step else None
+        self._solver, self._max_iter = solver, max_iter
         self._lowest_loss, self._lowest_grad_norm = start.loss, start.grad_norm
+        self._faint = 0
         self._restart(start)
 
     def stall(self, before: Iterate, move: Move) -> Stall | None:
@@ -277,6 +292,8 @@ class StallWatch:
         after = move.point
         if after and self._creeps(before.point, after, move):
             return _CREEPING
+        if not before.lead and self._has_vanished(after or before.point, move):
+            return _IDLE
         if after and self._is_progress(before, after):
             self._restart(after)
         elif after or not move.above_noise:
@@ -295,7 +312,10 @@ class StallWatch:
         self._origin, self._idle, self._travelled = point.values, 0, 0.0
 
     def _is_progress(self, before: Iterate, after: Point) -> bool:
-        if after.loss < self._lowest_loss - before.judge.noise:
+        # Gains below the noise add up to progress only where a proved bound counts on them.
+        adds_up = self._max_iter is None and self._solver.has_capped_step
+        least = before.judge.noise * (1 if adds_up else 1 + self._idle)
+        if after.loss < self._lowest_loss - least:
             self._lowest_loss, self._lowest_grad_norm = after.loss, after.grad_norm
         elif after.grad_norm < 0.99 * self._lowest_grad_norm:
             self._lowest_grad_norm = after.grad_norm
@@ -303,8 +323,21 @@ class StallWatch:
             return abs(after.loss - before.point.loss) > before.judge.largest_noise
         return True
 
+    def _has_vanished(self, here: Point, move: Move) -> bool:
+        """A cost that tends to zero keeps all its digits, and would fall until it underflows."""
+        if self._max_iter is None:
+            return False
+        gain = here.grad_norm * move.details.step_norm
+        rounding = here.epsilon * self._solver.state.drop_to(here.loss)
+        # Newton's method needs only a few steps from there, unless the minimum is at infinity.
+        self._faint = self._faint + 1 if gain <= rounding and self._solver.second_order else 0
+        is_slow = self._faint > 0 and self._faint % self._solver.patience == 0
+        return is_slow or (move.point is not None and 0 < gain <= here.epsilon * rounding)
+
     def _creeps(self, before: Point, after: Point, move: Move) -> bool:
         step_norm = move.details.step_norm
+        if not self._solver.has_capped_step or move.details.kind == "probe":
+            return False
         if self._max_iter is None or not is_creeping(step_norm, 0.0, 0.0, self._max_iter):
             return False
         cost_change = abs(after.loss - before.loss) / max(abs(before.loss), before.tiny)
