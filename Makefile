@@ -4,7 +4,7 @@ BIN := .venv/bin
 # A folder of public test problems (see docs/development.md). Their tests are skipped without it.
 DATA ?=
 
-.PHONY: demo test bench format clean
+.PHONY: demo test audit bench format clean
 
 demo: .venv/.examples
 	rm -rf runs/demo
@@ -16,6 +16,11 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2 --dist loadfile
+
+# Checks the solvers' verdicts on random problems; docs/guarantees.md has the method.
+COUNT ?= 10000
+audit: .venv/.test
+	cd tests && OMP_NUM_THREADS=1 ../$(BIN)/python -m audit --count $(COUNT)
 
 # ONLY picks parts, such as ONLY="closures steps". Without DATA the graphs are left out.
 bench: .venv/.bench
