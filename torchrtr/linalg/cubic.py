@@ -23,10 +23,7 @@ def cubic_step(
             weights, decrease = _minimize(lanczos, grad_norm, sigma)
             length = math.hypot(*weights)
             # A long step changes the gradient by σ‖η‖² beyond the quadratic model's knowledge.
-            beyond_the_model = 0.1 * min(grad_norm, sigma * length * length)
-            # Rounding the step alone leaves a residual of this size.
-            rounding = lanczos.epsilon * lanczos.norm * length
-            enough = max(tolerance * grad_norm, beyond_the_model, rounding)
+            enough = max(tolerance * grad_norm, 0.1 * sigma * length * length)
             if (
                 lanczos.off_diagonal[-1] * abs(weights[-1]) <= enough
                 or len(lanczos) >= max_products

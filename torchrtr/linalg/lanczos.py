@@ -38,7 +38,7 @@ class Lanczos:
         self._operator, self._project = operator, project
         start = normalized(start)
         kept.append(start)
-        self._kept, self.epsilon = kept, epsilon(start)
+        self._kept = kept
         self._capacity = max(2, _MEMORY_BYTES // (start.numel() * start.element_size()))
         self._steps = _recurrence(
             operator, project, torch.zeros_like(start), start, start.new_zeros(())
@@ -86,7 +86,7 @@ class Lanczos:
         )
         # Rounding makes copies of a converged Ritz value, whose vectors can cancel. Inverse
         # iteration from the start vector picks the combination that does not.
-        shift = value - 16 * self.epsilon
+        shift = value - 16 * epsilon(self._kept[0])
         bands = np.stack([np.append(0, couplings), diagonal - shift, np.append(couplings, 0)])
         weights = np.eye(1, len(self))[0]
         for _ in range(6):

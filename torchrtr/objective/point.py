@@ -130,7 +130,7 @@ class Point:
         return self.space.flatten(self.euclidean_gradient)
 
     @cached_property
-    def may_miss_parameters(self) -> bool:
+    def has_reentrant_checkpoint(self) -> bool:
         """Whether autograd may have skipped some of the ways in which the cost depends on them."""
         return self.objective.ranks.any(has_reentrant_checkpoint(self._evaluation.loss))
 
@@ -247,13 +247,17 @@ class Point:
         """
         return max(self._radii, default=math.inf)
 
+    @property
+    def smallest_radius(self) -> float:
+        return min(self._radii, default=math.inf)
+
     @cached_property
     def _radii(self) -> list[float]:
         pairs = zip(self.space.geometries, self.values, strict=True)
         return [geometry.retraction.radius_at(x) for geometry, x in pairs]
 
     def _exceeds_a_radius(self, step: Tensor) -> bool:
-        if min(self._radii) == self.step_limit:
+        if self.smallest_radius == self.step_limit:
             return False
         pairs = zip(self.space.split(step, self.values), self._radii, strict=True)
         return any(radius < self.step_limit and norm(part) > radius for part, radius in pairs)

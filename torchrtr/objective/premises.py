@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._random import private_generator
 from ..linalg.norms import normalized
-from .noise import rounding_noise
+from .noise import rounding_noise, survey
 from .point import Point
 
 # Two evaluations of one function stay within this many times the noise that is expected.
@@ -21,20 +21,37 @@ MISSING_SLOPE = (
 
 def broken_premise(point: Point) -> str | None:
     """Why no claim can be made at this point. An ordinary closure is not called for this."""
-    return _lacks_invariance(point) or (MISSING_SLOPE if _uses_the_unused(point) else None)
+    if _uses_the_unused(point) or hides_parameters(point):
+        return MISSING_SLOPE
+    return _lacks_invariance(point)
+
+
+def hides_parameters(point: Point) -> bool:
+    """Whether a reentrant checkpoint keeps part of the gradient from autograd.
+
+    That part can vanish at the point itself, so it is looked for a little way off.
+    """
+    if not (point.has_reentrant_checkpoint and (nearby := _nudged(point, point.used))):
+        return False
+    if _uses_the_unused(point):
+        return True
+    direction = nearby.tangent.sample(private_generator(point.space.device, "checkpoint"))
+    found = survey(nearby, point.epsilon ** (2 / 3) * direction)
+    return found.hidden_decrease > _MARGIN * found.noise
 
 
 def _uses_the_unused(point: Point) -> bool:
     """Whether the cost depends on parameters to which autograd found no path."""
-    if all(point.used):
-        return False
-    space, tangent = point.space, point.tangent
-    step = tangent.sample(private_generator(space.device, "unused"))
-    if not step.any():
-        return False
-    step = min(_NUDGE * point.size, point.step_limit) * normalized(step)
-    trial = point.retract(step, second_order=False, moving=[not used for used in point.used])
+    trial = None if all(point.used) else _nudged(point, [not used for used in point.used])
     return trial is not None and abs(trial.loss - point.loss) > _MARGIN * rounding_noise(point)
+
+
+def _nudged(point: Point, moving: list[bool]) -> Point | None:
+    step = point.tangent.sample(private_generator(point.space.device, "nudge"))
+    if not step.any():
+        return None
+    length = min(_NUDGE * point.size, point.smallest_radius)
+    return point.retract(length * normalized(step), second_order=False, moving=moving)
 
 
 def _lacks_invariance(point: Point) -> str | None:

@@ -55,11 +55,9 @@ class Examination:
 
     @property
     def has_doubts(self) -> bool:
-        """Whether anything but the tolerances gives a reason to look at the cost again."""
-        if self._uses_model and not self._checked.is_reconciled:
-            return True
+        """Whether the Hessian gives a reason to look at the cost again."""
         differences = self._uses_model and self.point.objective.hessian_source == FINITE_DIFFERENCE
-        return differences or self.point.may_miss_parameters
+        return self.is_unreconciled or differences
 
     @property
     def is_unreconciled(self) -> bool:
@@ -158,10 +156,8 @@ class Examination:
     def matters(self, softest: Softest) -> bool:
         """Whether this curvature would change the cost, over a length of the point's own size."""
         length = max(1.0, self.point.extent(softest.direction()))
-        least = _BEYOND_DOUBT * min(
-            self.noise, max(self._own_noise, self.point.epsilon * self.noise)
-        )
-        return -softest.curvature * length * length > least
+        own_noise = max(self._own_noise, self.point.epsilon * max(self._drop, self.noise))
+        return -softest.curvature * length * length > _BEYOND_DOUBT * min(self.noise, own_noise)
 
     def lead_off_a_ridge(self) -> Lead | None:
         lowest = self.survey.lowest

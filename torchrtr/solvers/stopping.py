@@ -15,7 +15,7 @@ from .._warnings import warn
 from ..linalg import NonFiniteProductError
 from ..linalg.norms import norm
 from ..objective import Point
-from ..objective.premises import MISSING_SLOPE, broken_premise
+from ..objective.premises import MISSING_SLOPE, broken_premise, hides_parameters
 from .examination import Examination
 from .iterate import Iterate, Lead, Move, Solver, Stall, Verdict
 
@@ -97,11 +97,8 @@ class CriticalPointRule:
         point, given = iterate.point, self._tolerances.eps_g
         iterate.eps_g = self._candidate_eps_g(iterate, solver) if given is None else given
         is_small, stall = point.grad_norm <= iterate.eps_g, iterate.stall
-        if solver.state.iteration == 0 and not stall and point.may_miss_parameters and not is_small:
-            # Told at once, since a wrong gradient can keep a run busy until max_iter.
-            evidence = Examination(iterate, solver, 0, uses_model=False, max_products=None)
-            if evidence.lacks_a_slope:
-                warn(MISSING_SLOPE)
+        if solver.state.iteration == 0 and not (stall or is_small) and hides_parameters(point):
+            warn(MISSING_SLOPE)  # At once, since a wrong gradient can last until max_iter.
         if stall and stall.is_final and not is_small:
             return Verdict("stalled", stall.reason)
         if not (is_small or stall or (iterate.was_probed and given is None)):
@@ -305,6 +302,8 @@ class StallWatch:
         here = after or before.point
         chord = [x - origin for x, origin in zip(here.values, self._origin, strict=True)]
         is_travelling = norm(here.tangent.coordinates(chord)) > self._travelled / 2
+        if self._solver.second_order:  # Its steps would then double. Along a kink they do not.
+            is_travelling = is_travelling and move.details.step_norm > self._travelled / 4
         self._restart(here)
         return None if is_travelling else _IDLE
 
@@ -336,7 +335,9 @@ class StallWatch:
 
     def _creeps(self, before: Point, after: Point, move: Move) -> bool:
         step_norm = move.details.step_norm
-        if not self._solver.has_capped_step or move.details.kind == "probe":
+        # A step that a line search has shortened is not short because of lr.
+        was_shortened = move.details.kind == "probe" or (move.details.inner_iterations or 1) > 1
+        if was_shortened or not self._solver.has_capped_step:
             return False
         if self._max_iter is None or not is_creeping(step_norm, 0.0, 0.0, self._max_iter):
             return False
