@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import torchrtr as rt
 from torchrtr import bounds
 
-from problems import F64, diagonal_saddle, rayleigh
+from problems import F64, diagonal_saddle, randn, rayleigh, symmetric
 
 SPREAD = 5
 L_G, L_H = 2 * SPREAD, 4 * SPREAD
@@ -61,53 +61,77 @@ def test_armijo(seed, limit, lr):
     )
 
 
-@given(seed=seeds, subproblem=st.sampled_from(["tcg", "cauchy"]), saddle=st.integers(0, SPREAD))
-def test_trust_regions(seed, subproblem, saddle):
+# A run takes tens of iterations where N₁ and N₂ allow millions, so comparing with them tests
+# nothing. The steps of their proof are tested instead.
+def assert_the_proof_holds(steps, *, eps_g, eps_h, radius):
+    lambda_g, lambda_h = 0.5 / (2 * L_G) / 4, 0.75 * 0.5 / L_H
+    least_radius = min(radius, lambda_g * eps_g, lambda_h * eps_h)
+    for gain, norm, record in steps:
+        is_eigenstep, delta = record.kind == "eigenstep", record.radius
+        assert is_eigenstep == (norm <= eps_g)
+        assert least_radius <= delta
+        assert record.step_norm <= delta * (1 + 1e-12)
+        assert record.accepted == (record.rho > 0.1) == (gain > 0)
+        # The lemma on Δ: in a small region the model is so good that Δ does not shrink.
+        if delta <= 4 * (lambda_h * eps_h if is_eigenstep else lambda_g * norm):
+            assert abs(record.rho - 1) <= 0.5
+        if record.accepted:  # Sufficient decrease in the model, and the model's error.
+            promise = gain / record.rho * (1 + 1e-6)
+            if is_eigenstep:
+                assert promise >= 0.5 * delta**2 * eps_h
+                assert abs(promise - gain) <= L_H / 6 * delta**3 + 2e-6 * promise
+            else:
+                assert promise >= 0.5 * min(delta, norm / L_G) * norm
+                assert abs(promise - gain) <= L_G * record.step_norm**2
+    # The lemma on the share of successes.
+    for (*_, now), (*_, then) in itertools.pairwise(steps):
+        assert then.radius <= (2 if now.accepted else 1 / 4) * now.radius
+        assert then.radius >= (now.radius if now.rho >= 1 / 4 else now.radius / 4)
+
+
+@given(
+    seed=seeds,
+    subproblem=st.sampled_from(["tcg", "cauchy"]),
+    saddle=st.integers(0, SPREAD),
+    radius=st.sampled_from([1e-3, 3.0, 100.0]),
+)
+def test_each_step_of_the_trust_region_proof(seed, subproblem, saddle, radius):
     x, cost = rayleigh(SPREAD + 1, retraction="exp", seed=seed)
     if saddle:
         x = rt.ManifoldParameter(torch.eye(SPREAD + 1, dtype=F64)[saddle], rt.Sphere(), "exp")
         cost = lambda: x**2 @ torch.arange(1, SPREAD + 2, dtype=F64)  # noqa: E731
-    eps_g, eps_h, radius = 1e-2, 0.1, 3.0
-    result, gap, steps = run(
-        lambda p: rt.RTR(p, eps_g, eps_h, radius, subproblem=subproblem), x, cost
-    )
-
-    lambda_g, lambda_h = min(1 / L_G, 0.5 / (2 * L_G)) / 4, 0.75 * 0.5 / L_H
-    for gain, norm, record in steps:
-        assert record.radius >= min(radius, lambda_g * eps_g, lambda_h * eps_h)
-        assert (record.kind == "eigenstep") == (norm <= eps_g)
-        if not record.accepted:
-            assert gain == 0
-        elif record.kind == "eigenstep":
-            assert gain >= 0.1 * 0.5 * record.radius**2 * eps_h
-        else:
-            assert gain >= 0.1 * 0.5 * min(record.radius, norm / L_G) * norm
-    successes = sum(record.accepted for *_, record in steps)
-    assert successes >= 2 / 3 * len(steps) - math.log2(radius / (lambda_g * eps_g)) / 3
-
-    constants = {
-        "gap": gap,
-        "lipschitz_g": L_G,
-        "hessian_norm": L_G,
-        "eps_g": eps_g,
-        "radius": radius,
-    }
-    first = next((k for k, (_, norm, _) in enumerate(steps) if norm <= eps_g), len(steps))
-    assert first <= bounds.rtr_first_order(**constants)
-    assert result.iterations <= bounds.rtr_second_order(lipschitz_h=L_H, eps_h=eps_h, **constants)
+    options = {"eps_g": 1e-2, "eps_h": 0.1, "radius": radius}
+    *_, steps = run(lambda p: rt.RTR(p, subproblem=subproblem, **options), x, cost)
+    assert steps
+    assert_the_proof_holds(steps, **options)
 
 
-def test_eigensteps_alone_meet_the_max_cut_appendix_bound():
+def test_eigensteps_alone_follow_the_max_cut_appendix():
     constants = {"lipschitz_g": 1, "hessian_norm": 1, "eps_g": math.inf, "radius": 1}
     bound = bounds.rtr_second_order(gap=1, lipschitz_h=1, eps_h=0.01, **constants)
     assert bound == pytest.approx(214 / 0.01**3, rel=0.005)
     x, cost = diagonal_saddle(range(1, SPREAD + 2), at=SPREAD)
-    result = rt.RTR([x], math.inf, 0.1, radius=1).minimize(cost)
-    assert (
-        0
-        < result.iterations
-        <= bounds.rtr_second_order(gap=SPREAD, lipschitz_h=L_H, eps_h=0.1, **constants)
+    start, options = cost().item(), {"eps_g": math.inf, "eps_h": 0.1, "radius": 1}
+    history = rt.RTR([x], **options).minimize(cost).history
+    losses = itertools.pairwise([start, *(record.loss for record in history)])
+    assert history
+    assert_the_proof_holds(
+        [(a - b, 0, r) for (a, b), r in zip(losses, history, strict=True)], **options
     )
+
+
+@given(seed=seeds)
+def test_scaled_steps_keep_the_cauchy_decrease_and_the_ball(seed):
+    units = torch.logspace(-4, 4, 6, dtype=F64)
+    matrix = units[:, None] * symmetric([0.01, 0.1, 1, 2, 3, 4], seed)[0] * units
+    x, target = torch.nn.Parameter(torch.zeros(6, dtype=F64)), randn(6, seed=seed) / units
+    *_, steps = run(lambda p: rt.RTR(p), x, lambda: 1 + (x - target) @ matrix @ (x - target) / 2)
+    c0 = torch.linalg.matrix_norm(matrix, 2).item()
+    for gain, norm, record in steps:
+        if record.kind == "tcg" and gain > 1e-9:
+            assert record.step_norm <= record.radius * (1 + 1e-9)
+            assert gain >= 0.499 * min(record.radius, norm / c0) * norm
+    assert (x - target).abs().mul(units).max() < 1e-5
 
 
 def test_the_formulas_worked_by_hand():

@@ -1,8 +1,10 @@
 """Truncated CG and Lanczos against dense linear algebra."""
 
+import dataclasses
 import math
 
 import pytest
+import scipy.stats
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -113,6 +115,20 @@ def test_the_stated_failure_probability_holds():
             claims.append(process.excludes_below(0.0, overlap))
         failures += any(claims)
     assert 0 < failures <= 0.2 * 300
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+def test_only_the_unluckiest_millionth_of_starts_can_hide_an_eigenvalue(n):
+    """|⟨w, v⟩| of a random unit vector has a beta distribution. This start is at its quantile."""
+    eigenvalues = torch.cat([torch.tensor([-1e-9]), torch.linspace(1e-3, 1, n - 1)]).double()
+    start = torch.full((n,), (n - 1) ** -0.5, dtype=F64)
+    start[0] = 1.01 * scipy.stats.beta.ppf(1e-6, 0.5, (n - 1) / 2) ** 0.5
+    operator = dataclasses.replace(diagonal(eigenvalues), sample=lambda: start)
+    for budget in range(40, 280, 16):
+        found = smallest_eigenvalue.smallest_eigenvalue(
+            operator, tolerance=1e-6, max_products=budget, threshold=0.0
+        )
+        assert (found.lower_bound, found.failure_probability) == (-math.inf, 1e-6)
 
 
 @pytest.mark.parametrize("level", [0.0, 3.0])

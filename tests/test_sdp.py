@@ -4,17 +4,20 @@ import csv
 import itertools
 import math
 import tracemalloc
+from fractions import Fraction
 
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrtr as rt
 from torchrtr import sdp
+from torchrtr.linalg.lanczos import Lanczos
 from torchrtr.sdp import certificate, cholesky
 
 from problems import DATA, needs_data, randn, scalars
@@ -123,6 +126,47 @@ def test_the_factorization_decides_definiteness_to_the_last_digits(seed, degree,
         plan = cholesky.Cholesky.plan(matrix)
     assert plan.rounds
     assert plan.succeeds(diagonal - lowest + side * 1e-11) == (side > 0)
+
+
+def is_definite(matrix, shift):
+    """In exact arithmetic."""
+    rows = [[Fraction(entry) for entry in row] for row in matrix.tolist()]
+    for k, pivot_row in enumerate(rows):
+        if (pivot := pivot_row[k] + Fraction(shift)) <= 0:
+            return False
+        for row in rows[k + 1 :]:
+            row[k + 1 :] = [
+                a - row[k] * b / pivot
+                for a, b in zip(row[k + 1 :], pivot_row[k + 1 :], strict=True)
+            ]
+    return True
+
+
+def test_the_margin_covers_indefinite_matrices_that_rounding_lets_pass():
+    generator, passed = np.random.default_rng(0), 0
+    for _ in range(60):
+        factor = generator.normal(size=(8, 7))
+        matrix = np.triu(factor @ factor.T) + np.triu(factor @ factor.T, 1).T
+        plan = cholesky.Cholesky.plan(matrix - np.diag(diagonal := matrix.diagonal()))
+        if plan.succeeds(diagonal) and not is_definite(matrix, 0):
+            passed += 1
+            assert is_definite(matrix, plan.rounding_margin(diagonal))
+    assert passed
+
+
+def test_the_randomized_certificate_has_the_risk_that_it_states(monkeypatch):
+    n = 400
+    eigenvalues = torch.cat([torch.tensor([-0.01 - 1e-9]), torch.linspace(0, 1, n - 1)]).double()
+    start = torch.full((n,), (n - 1) ** -0.5, dtype=torch.float64)
+    start[0] = 1.01 * scipy.stats.beta.ppf(1e-9, 0.5, (n - 1) / 2) ** 0.5
+    certifier = certificate.Certifier(sdp.cost.Cost.of(np.zeros((n, n))), torch.device("cpu"), 0)
+    monkeypatch.setattr(certifier, "_factorization", None)
+    monkeypatch.setattr(
+        certifier, "lanczos", lambda _: Lanczos(eigenvalues.mul, lambda v: v, start)
+    )
+    slack = certificate.Slack(torch.zeros_like, start[:, None].sign(), 0.0)
+    assert certifier.prove(slack, 0.01, lambda: False) is None
+    assert certifier.prove(slack, 0.02, lambda: False).kind == "randomized"
 
 
 def test_heavy_fill_in_is_foreseen():
