@@ -1,9 +1,12 @@
 """The package as it is shipped, and its layers."""
 
 import ast
+import graphlib
+import re
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 
 import pytest
 
@@ -37,6 +40,51 @@ def test_each_layer_imports_only_those_below():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
                     assert level[name.split(".")[0]] < level[parts[0]], f"{path} imports {name}"
+
+
+def test_no_imports_form_a_circle():
+    def module_at(path):
+        return next(
+            (p for p in (path.with_suffix(".py"), path / "__init__.py") if p.exists()), None
+        )
+
+    imports = {}
+    for path in (ROOT / "torchrtr").rglob("*.py"):
+        imports[path] = set()
+        for node in ast.walk(ast.parse(path.read_text())):  # Also under TYPE_CHECKING.
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                imports[path] |= {
+                    module_at(source / a.name) or module_at(source) for a in node.names
+                }
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == imports.keys()
+
+
+def test_no_layer_uses_the_private_members_of_another():
+    def private(node):
+        return (
+            node.attr
+            if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z].*", node.attr)
+            else None
+        )
+
+    owners, uses = defaultdict(set), set()
+    for path in (ROOT / "torchrtr").rglob("*.py"):
+        layer = path.relative_to(ROOT / "torchrtr").parts[0].replace("constraints", "parameter")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.AnnAssign):
+                owners[ast.unparse(node.target)].add(layer)
+            elif isinstance(node, ast.FunctionDef):
+                owners[node.name].add(layer)
+            elif (name := private(node)) and not (
+                isinstance(node.ctx, ast.Load) and ast.unparse(node.value) == "self"
+            ):
+                owners[name].add(layer) if isinstance(node.ctx, ast.Store) else uses.add(
+                    (layer, name)
+                )
+    assert {
+        (layer, name) for layer, name in uses if owners[name] and layer not in owners[name]
+    } == set()
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])

@@ -163,7 +163,7 @@ class Disguise:
                 far = 10 ** rng.uniform(0, digits - 4, start.shape) * rng.choice(
                     [-1, 0, 1], start.shape
                 )
-                origin = exact(unit * far * rng.choice([0, 1]))
+                origin = exact(unit.numpy() * far * rng.choice([0, 1]))
             self.units.append(unit)
             self.origins.append(origin)
             stored = (origin + unit * start).to(real.to_complex() if start.is_complex() else real)

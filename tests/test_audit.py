@@ -1,0 +1,25 @@
+"""The first problems of `make audit`, and that the audit can tell a wrong verdict."""
+
+import dataclasses
+
+import pytest
+
+import torchrtr as rt
+
+from audit.verdicts import FALSE, GAVE_UP, LOOSE, RIGHT, audit, build, judge
+
+
+def test_no_verdict_is_false_or_loose_and_hardly_any_run_gives_up():
+    others = [outcome for outcome in map(audit, range(150)) if outcome.judgement != RIGHT]
+    assert [outcome.judgement for outcome in others] in ([], [GAVE_UP]), others
+
+
+@pytest.mark.parametrize(("family", "expected"), [("least_squares", LOOSE), ("wells", FALSE)])
+def test_a_claim_at_the_start_is_found_out(family, expected):
+    disguises = (
+        disguise for made, _, disguise in map(build, range(100)) if made.__name__ == family
+    )
+    disguise = next(disguises)
+    start = rt.RTR(disguise.parameters).minimize(disguise.closure, max_iter=0)
+    claim = dataclasses.replace(start, status="second_order", eps_h=0.0)
+    assert judge(disguise, claim)[0] == expected
