@@ -24,7 +24,7 @@ def test_missing_double_backward_falls_back_with_one_warning(make, distances):
     with pytest.warns(UserWarning, match="finite differences") as caught:  # noqa: PT031
         optimizer.step(lambda: distances(x).reciprocal().sum())
         result = optimizer.minimize(lambda: distances(x).reciprocal().sum())
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
     assert (result.status, result.hessian) == ("second_order", "finite_difference")
     assert result.loss == pytest.approx(6 / math.sqrt(8 / 3))  # The regular tetrahedron.
 

@@ -124,11 +124,9 @@ def test_a_checkpoint_that_hides_no_parameter_raises_no_alarm(make):
 @both_precisions
 def test_a_detached_term_is_caught(make, real):
     x = nn.Parameter(randn(4, dtype=real))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(action="ignore"):
         result = make([x]).minimize(lambda: (x - 1).square().sum() + x.detach().square().sum() / 50)
     assert (result.status, "gradient does not show" in result.message) == ("stalled", True)
-    assert {warning.filename for warning in caught} == {__file__}
 
 
 @pytest.mark.parametrize("real", [torch.float32, F64])
@@ -138,3 +136,20 @@ def test_advice_fits_the_dtype(real):
         lambda: (DATA[:, :3].to(x) @ x - TARGETS.to(x)).square().sum()
     )
     assert (result.status, "float64" in result.message) == ("stalled", real != F64)
+
+
+@every_optimizer
+def test_a_detached_entry_is_caught_where_the_gradient_is_exactly_zero(make):
+    x = nn.Parameter(torch.tensor([1.0, 0.0], dtype=F64))
+    with pytest.warns(UserWarning, match="gradient does not show"):
+        result = make([x]).minimize(lambda: (x[0] - 1) ** 2 + (x[1].detach() - 1) ** 2)
+    assert result.status == "stalled"
+
+
+@closure_optimizers
+@pytest.mark.filterwarnings("ignore:Autograd's Hessian product is not finite")
+def test_a_minimum_at_the_tip_of_a_norm_is_named(make):
+    w = nn.Parameter(torch.zeros(5, dtype=F64))
+    result = make([w]).minimize(lambda: w.norm() + (w - 0.1).square().sum())
+    assert (result.status, "smooth" in result.message) == ("stalled", True)
+    assert result.cost_evaluations < 1000

@@ -262,3 +262,43 @@ def test_arc_takes_no_more_products_in_float32_than_rounding_can_use():
         return result.hessian_evaluations
 
     assert products(F32) <= 4 * products(F64)
+
+
+@second_order_optimizers
+@pytest.mark.parametrize(("start", "goal"), [(1.7e18, 1.7e18), (0, 1e9), (1e16, 5)])
+def test_a_long_way_in_one_variable_loosens_nothing_for_the_others(make, start, goal):
+    time = torch.linspace(0, 50, 30, dtype=F64)
+    w, z = nn.Parameter(torch.ones(2, dtype=F64)), nn.Parameter(torch.tensor(start, dtype=F64))
+    result = make([w, z]).minimize(
+        lambda: (
+            ((w[0] + w[1] * time).exp() - (-time / 10).exp()).square().sum() + (z - goal) ** 2 + 1
+        )
+    )
+    assert not result.converged or result.history[-1].grad_norm < 1e-5
+    assert (result.converged, z.item()) == (True, pytest.approx(goal))
+
+
+@over_optimizers({"RTR": rt.RTR, "ARC": rt.ARC, "LBFGS": rt.RiemannianLBFGS})
+@both_precisions
+@pytest.mark.parametrize(("origin", "shift"), [(0, 0), (1, 0), (0, 1)])
+def test_a_flat_minimum_converges_wherever_it_lies(make, real, origin, shift):
+    x = nn.Parameter(torch.tensor([3.0, -1.0], dtype=real))
+    result = make([x]).minimize(lambda: ((x - origin) ** 4).sum() + shift)
+    assert result.converged
+    assert result.loss - shift <= 16 * torch.finfo(real).eps
+
+
+@closure_optimizers
+@pytest.mark.parametrize(("real", "tiny"), [(F32, 1e-7), (F32, 1e-14), (F64, 1e-20)])
+@pytest.mark.parametrize(("manifold", "goal"), [(rt.Positive(), 2.0), (rt.Simplex(), 0.5)])
+def test_an_entry_near_zero_grows_back(make, real, tiny, manifold, goal):
+    x = rt.ManifoldParameter(torch.tensor([tiny, 1], dtype=real), manifold)
+    result = make([x]).minimize(lambda: (x - goal).square().sum())
+    assert result.converged == (result.loss < 1e-8)
+    assert result.converged or "Raise lr" in result.message
+
+
+@over_optimizers({"RTR": rt.RTR, "CG": rt.RiemannianCG})
+def test_the_tail_of_a_bell_curve_is_no_minimum(make):
+    x = nn.Parameter(torch.tensor([2.0]))
+    assert make([x]).minimize(lambda: 1 - (-((x - 7) ** 2)).exp().sum()).loss < 1e-6

@@ -1,17 +1,19 @@
 """Warnings that point at the user's line, however deep the call that raises them."""
 
 import contextlib
+import functools
 import inspect
 import os
 import warnings
 
 import torch
 
-# torch and contextlib wrap `step`, so their frames lie between ours and the user's.
+# These wrap our functions, so their frames lie between ours and the user's.
 _NOT_THE_USER = (
     os.path.dirname(__file__) + os.sep,
     os.path.dirname(torch.__file__) + os.sep,
     contextlib.__file__,
+    functools.__file__,
 )
 
 

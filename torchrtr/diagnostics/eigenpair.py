@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._options import check_integer, check_number
 from ..linalg.norms import norm
-from ..linalg.smallest_eigenvalue import EXACT_UP_TO
 from ..objective import Closure, Derivatives
 from ..objective.hessian import Hessian
 from ..solvers.newton_model import CheckedModel
@@ -66,7 +65,7 @@ def lambda_min(
     with looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
         products = Hessian(point)
         tolerance = tol or max(1e-9, min(100 * point.epsilon, 0.01))
-        checked = CheckedModel(products, seed, dense_up_to=min(max_lanczos, EXACT_UP_TO))
+        checked = CheckedModel(products, seed, max_products=max_lanczos, exact=True)
         lowest = checked.confirmed(
             lambda model: model.lowest(tolerance, max_lanczos), lambda found: found.vector
         )

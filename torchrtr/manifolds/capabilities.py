@@ -12,11 +12,13 @@ class Capabilities:
         copywise: the formulas take any leading axes, and move each copy alone. Parameters can then
             be stacked, or cut into runs of rows.
         can_fail: a retraction can raise `RetractionError`, or give NaN for a finite step.
+        has_boundary: entries can approach 0, where the metric hides the way back from the gradient.
         longest_fixed_step: a limit on the steps of SGD and Adam, which no cost confirms.
     """
 
     copywise: bool = False
     can_fail: bool = True
+    has_boundary: bool = False
     longest_fixed_step: float = math.inf
 
 

@@ -1,6 +1,6 @@
 """Positive numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ class Positive(Manifold):
     tensor(0.6931)
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = replace(CLOSED_FORM, has_boundary=True)
     _real_only = True
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:

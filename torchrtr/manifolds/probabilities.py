@@ -5,7 +5,7 @@ the solvers approach quickly, from inside.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -78,7 +78,7 @@ class Simplex(_Probabilities):
     tensor([0.2500, 0.7500])
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = replace(CLOSED_FORM, has_boundary=True)
     _point_ndim = 1
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class DoublyStochastic(_Probabilities):
             [0.2500, 0.7500]])
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = replace(CLOSED_FORM, has_boundary=True)
     _point_ndim = 2
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:

@@ -84,7 +84,11 @@ class _Check(NamedTuple):
         # A curvature that the cost shows at no length is of no account, right or wrong.
         shown = [each for each in comparisons if 1 / 3 < each.secant.seen_share < 3]
         if not (settled := self._settled(comparisons)):
-            return Agreement.UNCLEAR if shown else Agreement.AGREE
+            # At a minimum like that of x⁴, only the very shortest length comes close.
+            is_close = any(
+                self.measure(each.gap) <= _SETTLED_WITHIN * each.measured for each in comparisons
+            )
+            return Agreement.UNCLEAR if shown and not is_close else Agreement.AGREE
         best, scatter = settled
         size = self.measure(best.gap)
         borne_out = (each for each in shown if abs(each.secant.seen_share - 1) < _SETTLED_WITHIN)

@@ -26,6 +26,11 @@ from .point import Point
 ROUNDINGS = 4
 """A cost has been through a few roundings, and no solver gets nearer than a few to a solution."""
 
+VANISHED = torch.finfo(torch.float64).eps ** 1.5
+"""Near the origin, rounding errors vanish with the point. An entry counts as zero once it is below
+this share of its largest value, and a cost below the square: far less than any other origin holds.
+"""
+
 # The factor between the lengths of a survey. The constants below depend on it.
 _GROWTH = 4.0
 # Between two lengths, what grows like t² and what grows like t, with room for scatter.
@@ -51,16 +56,6 @@ def rounding_noise(point: Point) -> float:
 def _error(epsilon: float) -> float:
     """Half precision computes in single, and rounds only its results."""
     return epsilon * (ROUNDINGS if epsilon <= torch.finfo(torch.float32).eps else 1 / 2)
-
-
-def vanishing_noise(drop: float, step_norm: float, largest_norm: float) -> float:
-    """The noise to grant a cost that tends to 0 at the origin, where rounding errors vanish too.
-
-    It is what float64 would lose with the origin elsewhere, and applies only once the Newton step
-    is as short: otherwise a bad start would loosen the verdict.
-    """
-    epsilon = torch.finfo(torch.float64).eps
-    return epsilon * epsilon * drop if step_norm <= epsilon * largest_norm else 0.0
 
 
 def comparison_noise(point: Point, trial: Point) -> float:
@@ -146,7 +141,8 @@ def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
         if _is_conclusive(spans, noise) or _has_kink(spans, noise):
             break
         # Hurry through lengths that the cost does not notice.
-        t *= _GROWTH if spans[-1].change else _GROWTH**2
+        room = math.sqrt(floor / spans[-1].signal) / _GROWTH if spans[-1].signal else 0.0
+        t *= _GROWTH if spans[-1].change else max(_GROWTH**2, min(room, 1 / point.epsilon))
     noise = _noise(spans, floor)
     return Survey(
         noise,
@@ -193,7 +189,7 @@ def _noise(spans: Sequence[_Span], floor: float) -> float:
         # Where the cost is nearly zero, its noise grows from the first length on.
         *(min(abs(span.error), span.rounding) for span in spans[:2]),
         # A change that the slopes show and the cost does not is below its resolution.
-        *(span.signal for span in spans if not span.change),
+        *(span.signal for span in itertools.takewhile(lambda span: not span.change, spans)),
     ]
     return floor + 2 * max(levels)
 
@@ -287,6 +283,7 @@ class StepJudge:
         # Cancellation that leaves under half the digits is not looked for while iterating.
         self.largest_noise = point.epsilon**0.5 * cost_scale
         self._rejected: tuple[float, float] | None = None
+        self._has_tried = False
         self.noise = rounding_noise(point)
         self.survey: Survey | None = None
 
@@ -296,14 +293,15 @@ class StepJudge:
         return self.survey is not None and self.survey.hidden_decrease > self.largest_noise
 
     def is_hopeless(self, promise: float) -> bool:
-        """Whether the costs still reject steps that promise next to nothing."""
-        futile = self._rejected is not None and promise < self._point.epsilon * self.noise
-        return futile or self.is_contradicted or not promise > 0
+        """Whether steps are still rejected that promise next to nothing."""
+        least = self._point.epsilon * self.noise * (1 if self._rejected else self._point.epsilon)
+        return (self._has_tried and promise < least) or self.is_contradicted or not promise > 0
 
     def gain(
         self, trial: Point | None, step: Tensor, promise: float, *, enough: float, linear: bool
     ) -> Gain:
         """Judge a step, which is rejected unless ρ > `enough`. A `linear` model has no Hessian."""
+        self._has_tried = True
         if trial is None:
             self._rejected = promise, math.inf
             return Gain(-math.inf, above_noise=True)

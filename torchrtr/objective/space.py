@@ -115,6 +115,11 @@ class Space:
             for piece, x in zip(pieces, like, strict=True)
         ]
 
+    def entries_of(self, chosen: Sequence[bool]) -> Tensor:
+        """Which entries of a flat vector belong to the chosen parameters."""
+        pairs = zip(self._sizes, chosen, strict=True)
+        return torch.cat([torch.full((size,), flag, device=self.device) for size, flag in pairs])
+
     def noise(self, generator: torch.Generator) -> Tensor:
         size = sum(self._sizes)
         return torch.randn(size, dtype=self.dtype, device=self.device, generator=generator)

@@ -17,11 +17,11 @@ from ..objective.closure import check_closure
 from ..objective.data_parallel import DataParallel
 from ..objective.objective import FINITE_DIFFERENCE
 from ..parameter import restore_feasibility
-from ..solvers.iterate import Solver
+from ..solvers.iterate import Solver, Tolerances
 from ..solvers.loop import Run
 from ..solvers.result import Record, Result
 from ..solvers.state import State
-from ..solvers.stopping import CriticalPointRule, Tolerances
+from ..solvers.stopping import CriticalPointRule
 from .listeners import Listeners
 
 Group = dict[str, Any]

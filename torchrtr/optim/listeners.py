@@ -89,7 +89,7 @@ class Listeners:
         try:
             if self._products_hold is None:
                 source = point.objective.hessian_source
-                CheckedModel(hessian, dense_up_to=0)
+                CheckedModel(hessian, max_products=0)
                 self._products_hold = point.objective.hessian_source == source
             if not self._products_hold:
                 point.objective.hessian_source = FINITE_DIFFERENCE

@@ -3,23 +3,27 @@
 import math
 from functools import cached_property
 
+import torch
+
 from .._random import private_generator
 from ..linalg.norms import norm
 from ..linalg.operator import SmallestEigenvalue
-from ..linalg.smallest_eigenvalue import EXACT_UP_TO
 from ..objective.noise import (
-    ROUNDINGS,
+    VANISHED,
     Survey,
     rounding_noise,
     rounding_step,
     survey,
-    vanishing_noise,
 )
 from ..objective.objective import FINITE_DIFFERENCE
-from .iterate import Iterate, Lead, Solver
-from .newton_model import ALWAYS_DENSE, CheckedModel, Newton, Softest
-from .probes import backtrack, explore, is_clearly_lower
+from .iterate import Iterate, Lead, Solver, Tolerances
+from .newton_model import CheckedModel, Newton, Softest
+from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
 
+# Within this many roundings of a flat minimum, like that of x⁴, a step gains less than its noise.
+_NEAREST = 16
+# An entry that the Newton step changes by this share is not near its own optimum.
+_FAR = 0.01
 # One sample could fall along a soft direction.
 _ROUNDING_SAMPLES = 2
 # The factor by which rounding may have inflated the curvature of an unresolved direction.
@@ -33,24 +37,18 @@ class Examination:
 
     Args:
         uses_model: whether the Hessian may be used at all.
-        max_products: for a test of λmin; None if there is none.
     """
 
     def __init__(
-        self,
-        iterate: Iterate,
-        solver: Solver,
-        seed: int,
-        *,
-        uses_model: bool,
-        max_products: int | None,
+        self, iterate: Iterate, solver: Solver, tolerances: Tolerances, *, uses_model: bool
     ) -> None:
         self.iterate, self.point, self._state = iterate, iterate.point, solver.state
-        self._uses_model, self._max_products = uses_model, max_products or 0
+        self._uses_model, self._tolerances = uses_model, tolerances
+        self._max_products = 0 if tolerances.eps_h == math.inf else tolerances.max_lanczos
         self._longest = solver.longest_step(self.point)
         self._drop = solver.state.drop_to(self.point.loss)
         # New random vectors at each iteration: the point must not depend on those in use.
-        self._seeds = seed, solver.state.iteration
+        self._seeds = tolerances.seed, solver.state.iteration
         self._generator = private_generator(self.point.space.device, "examination", *self._seeds)
 
     @property
@@ -80,7 +78,7 @@ class Examination:
             limit = point.epsilon**0.5 * position.clamp_min(1)
             step = (math.sqrt(floor) * self._checked.model.sample()).clamp(-limit, limit)
         else:
-            step = position.masked_fill(position == 0, point.epsilon) * point.epsilon
+            step = position.masked_fill(position == 0, 1) * point.epsilon
             step = step * point.space.noise(self._generator)
         step = point.tangent.project(step)
         slope = abs(point.gradient.double().dot(step.double()).item())
@@ -102,18 +100,16 @@ class Examination:
     @cached_property
     def noise(self) -> float:
         """A decrease of no more than this does not count."""
-        vanishing = vanishing_noise(self._drop, 0.0, 0.0)
-        if vanishing > self.survey.noise:
-            vanishing = vanishing_noise(
-                self._drop, norm(self.newton.step), self._state.largest_norm
-            )
-        return max(self.survey.noise, vanishing)
+        noise, vanished = self.survey.noise, VANISHED * VANISHED * self._drop
+        if noise < vanished and abs(self.point.loss) < vanished and self._is_short(VANISHED):
+            return vanished
+        return noise
 
     @cached_property
     def rounding_cost(self) -> float:
         """What the cost rises by when a minimizer is rounded to the dtype."""
         steps = [
-            ROUNDINGS * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
+            _NEAREST * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
         ]
         hessian = self._checked.model.hessian
         return max(abs(step.double().dot(hessian(step).double()).item()) for step in steps) / 2
@@ -122,8 +118,8 @@ class Examination:
     def could_polish(self) -> bool:
         """Whether the Newton step gains more than the noise of the cost without its constant."""
         decrement, epsilon = self.newton.decrement, self.point.epsilon
-        is_short = norm(self.newton.step) <= epsilon * self._state.largest_norm
-        return not is_short and decrement > epsilon * self._drop and decrement > self._own_noise
+        is_gain = decrement > epsilon * self._drop and decrement > self._own_noise
+        return is_gain and not self._is_short(epsilon)
 
     @property
     def is_blind_to_newton(self) -> bool:
@@ -172,20 +168,36 @@ class Examination:
         lead = backtrack(self._checked.model, self.point, self.newton, self.noise, self._longest)
         return lead or self._lead_where_unresolved()
 
-    def _lead_where_unresolved(self) -> Lead | None:
-        step, point = self.newton.unresolved, self.point
-        if step is None or not 0 < (length := norm(step)) < math.inf:
-            return None
-        slope = abs(point.gradient.dot(step / length).item())
-        if slope * length <= self.noise:
-            return None
-        return explore(
-            point,
-            step / length,
-            self.noise / slope,
-            min(_MISJUDGED * length, self._longest),
-            self.noise,
+    def lead_across_a_plateau(self) -> Lead | None:
+        """Entries that the Newton step moves far, for no gain, may gain much further on.
+
+        So it is on the tail of a bell curve, and for a probability that should grow from near 0.
+        """
+        point, step = self.point, self.newton.step
+        bounded = point.space.entries_of(
+            [g.capabilities.has_boundary for g in point.space.geometries]
         )
+        far = step.abs() > _FAR * torch.where(bounded, point.position, point.position.clamp_min(1))
+        for part, reach in ((far & bounded, math.inf), (far & ~bounded, _MISJUDGED**2)):
+            direction = point.tangent.project(step * part)
+            if 0 < (length := norm(direction)) < math.inf:
+                longest = min(length * min(reach, WIDEST_RANGE), self._longest)
+                if lead := explore(point, direction / length, length, longest, self.noise):
+                    return lead
+        return None
+
+    def _lead_where_unresolved(self) -> Lead | None:
+        point = self.point
+        for step in self.newton.unresolved:
+            if not 0 < (length := norm(step)) < math.inf:
+                continue
+            slope = abs(point.gradient.dot(step / length).item())
+            longest = min(_MISJUDGED * length, self._longest)
+            if slope * length > self.noise and (
+                lead := explore(point, step / length, self.noise / slope, longest, self.noise)
+            ):
+                return lead
+        return None
 
     def lead_by_curvature(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
         """With `beyond_newton`, only a larger decrease than the gradient offers counts."""
@@ -215,18 +227,24 @@ class Examination:
     @cached_property
     def _checked(self) -> CheckedModel:
         if self.iterate.model is None:
-            dense_up_to = (
-                min(self._max_products, EXACT_UP_TO) if self._max_products else ALWAYS_DENSE
-            )
+            hessian, budget = self.iterate.hessian, self._max_products
             self.iterate.model = CheckedModel(
-                self.iterate.hessian, *self._seeds, dense_up_to=dense_up_to
+                hessian, *self._seeds, max_products=budget, exact=self._tolerances.has_a_default
             )
         return self.iterate.model
 
     @property
     def _own_noise(self) -> float:
         """ε · Σ Hᵢᵢ xᵢ², the noise of a quadratic with this Hessian that is written out."""
-        return self.rounding_cost / self.point.epsilon / (ROUNDINGS * ROUNDINGS)
+        return self.rounding_cost / self.point.epsilon / (_NEAREST * _NEAREST)
+
+    def _is_short(self, share: float) -> bool:
+        """Whether the Newton step moves no entry by more than this share of its largest value."""
+        point, largest = self.point, self._state.largest_entries
+        if largest is None or largest.shape != point.flat_values.shape:
+            return False
+        change = point.space.flatten(point.tangent.vectors(self.newton.step)).abs()
+        return bool((change <= share * largest + point.epsilon * point.flat_values.abs()).all())
 
     def _least_decrease(self, beyond_newton: bool) -> float:
         return self.noise + (4 * self.newton.decrement if beyond_newton else 0.0)

@@ -1,9 +1,10 @@
 """What passes between the loop, a method and a stopping rule."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -13,6 +14,19 @@ from ..objective.noise import StepJudge, Survey
 from .newton_model import CheckedModel
 from .result import Status, StepDetails
 from .state import State
+
+
+class Tolerances(NamedTuple):
+    """ε_g and ε_H. None is the default, and `math.inf` switches a test off."""
+
+    eps_g: float | None = None
+    eps_h: float | None = math.inf
+    max_lanczos: int = 0
+    seed: int = 0
+
+    @property
+    def has_a_default(self) -> bool:
+        return self.eps_g is None or self.eps_h is None
 
 
 @dataclass(frozen=True)
@@ -35,10 +49,12 @@ class Stall:
 
     Attributes:
         is_final: the cause is an option, such as `lr`, and not the noise near a solution.
+        has_worn_steps_down: the method's step length is no guide to the next one.
     """
 
     reason: str
     is_final: bool = False
+    has_worn_steps_down: bool = True
 
 
 STEP_TOO_SMALL = Stall("No step that the dtype can represent lowers the cost.")

@@ -117,7 +117,8 @@ class Run:
 
     def _note(self, stall: Stall) -> None:
         self.iterate.stall, self._is_checked = stall, False
-        self._solver.restart()
+        if stall.has_worn_steps_down:
+            self._solver.restart()
 
     def _make(self, move: Move) -> None:
         state = self._solver.state
@@ -128,7 +129,6 @@ class Run:
     def _arrive_at(self, point: Point, *, was_probed: bool = False) -> None:
         state = self._solver.state
         state.highest_loss = point.loss + state.drop_to(point.loss)
-        state.largest_norm = max(state.largest_norm, point.norm)
         judge = StepJudge(point, abs(point.loss) + state.drop_to(point.loss))
         self.iterate = Iterate(point, judge, self._hessian_closure, was_probed)
         self._is_checked = False

@@ -6,7 +6,7 @@ that is affordable, and otherwise Krylov methods under a diagonal scaling.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TypeVar
@@ -20,13 +20,13 @@ from ..linalg.equilibration import Scaling, equilibrate
 from ..linalg.levenberg import LevenbergPath
 from ..linalg.norms import norm, normalized
 from ..linalg.operator import SmallestEigenvalue, SymmetricOperator
-from ..linalg.smallest_eigenvalue import refine, smallest_eigenvalue
+from ..linalg.smallest_eigenvalue import EXACT_UP_TO, refine, smallest_eigenvalue
 from ..linalg.truncated_cg import ModelPath, Path, truncated_cg
 from ..objective.hessian import Hessian
 from ..objective.hessian_check import Agreement, check_products
 
 # Up to here the matrix takes fewer products than the scaling and a Krylov method do.
-ALWAYS_DENSE = 32
+_ALWAYS_DENSE = 32
 # The matrix stands in where CG needs as many products, up to about a second of factorizing and
 # 64 MB for the basis.
 _LARGEST_DENSE, _LARGEST_BASIS = 1024, 2**23
@@ -34,6 +34,8 @@ _LARGEST_DENSE, _LARGEST_BASIS = 1024, 2**23
 _EIGENVALUE_MARGIN = 32
 # Asking Lanczos for less than this would take it very long, and tell a user nothing.
 _LEAST_MARGIN = 1e-10
+# In multiples of the resolution. Each lets flatter directions, and more rounding, into the step.
+_DAMPINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 0.0)
 _MOST_REFINEMENTS = 100
 # A Newton step to this relative residual is good enough to refute a claim, and to be taken.
 _ROUGH = 1e-4
@@ -47,14 +49,14 @@ class Newton:
 
     Attributes:
         is_complete: if not, the decrement is known only to be at least this.
-        unresolved: the step within directions so flat that both their slope and their curvature
-            may be rounding errors. It is no part of `step`, and only the cost can judge it.
+        unresolved: ever less damped steps within directions so flat that both their slope and
+            their curvature may be rounding errors. Only the cost can judge them.
     """
 
     step: Tensor
     decrement: float
     is_complete: bool = True
-    unresolved: Tensor | None = None
+    unresolved: Sequence[Tensor] = ()
 
 
 @dataclass(frozen=True)
@@ -132,17 +134,27 @@ class NewtonModel(ABC):
         return min(margin, self.point.epsilon**0.5)  # Half precision rounds only its results.
 
 
-def newton_model(hessian: Hessian, *seeds: int, dense_up_to: int) -> NewtonModel:
+def newton_model(
+    hessian: Hessian, *seeds: int, dense_up_to: int, exact: bool = False
+) -> NewtonModel:
+    """With `exact`, a problem in mixed units gets the whole matrix wherever that is affordable."""
     operator = hessian.operator(*seeds)
-    dense = 0 < operator.dimension <= dense_up_to
-    return (DenseModel if dense else KrylovModel)(hessian, operator)
+    if 0 < operator.dimension <= dense_up_to:
+        return DenseModel(hessian, operator)
+    model = KrylovModel(hessian, operator)
+    return model.dense if exact and model.dense and not model.scaling.is_uniform else model
 
 
 class CheckedModel:
     """A model whose products have been compared with finite differences, or replaced by them."""
 
-    def __init__(self, hessian: Hessian, *seeds: int, dense_up_to: int) -> None:
-        self._build = lambda: newton_model(hessian, *seeds, dense_up_to=dense_up_to)
+    def __init__(
+        self, hessian: Hessian, *seeds: int, max_products: int, exact: bool = False
+    ) -> None:
+        """`max_products` is the budget of a test of λmin, or 0 if there is none."""
+        dense_up_to = min(max_products, EXACT_UP_TO) or _ALWAYS_DENSE
+        exact = exact and 0 < hessian.point.tangent.dimension <= (max_products or _LARGEST_DENSE)
+        self._build = lambda: newton_model(hessian, *seeds, dense_up_to=dense_up_to, exact=exact)
         self.model = self._build()
         self.is_reconciled = True
         if self.model.operator.dimension:
@@ -178,10 +190,11 @@ class DenseModel(NewtonModel):
     def newton(self, noise: float) -> Newton:
         spectrum, (resolved, unresolved) = self.spectrum, self._slopes(noise)
         curvatures = spectrum.values.abs().clamp_min(spectrum.resolution**2)
+        dampings = [share * spectrum.resolution for share in _DAMPINGS] if unresolved.any() else []
         return Newton(
             spectrum.combine(-resolved / curvatures),
             resolved.dot(resolved / curvatures).item() / 2,
-            unresolved=spectrum.combine(-unresolved / curvatures) if unresolved.any() else None,
+            unresolved=[spectrum.combine(-unresolved / (curvatures + each)) for each in dampings],
         )
 
     def newton_without(self, frozen: Tensor, noise: float) -> Newton:
@@ -256,8 +269,8 @@ class KrylovModel(NewtonModel):
         path = self._solve(math.inf, _ROUGH if tolerance < _ROUGH**2 else tolerance)
         if tolerance < _ROUGH**2 and path.complete and path.end().decrease <= noise:
             path = self._solve(math.inf, tolerance)
-        if not path.complete and self._dense:
-            return self._dense.newton(noise)
+        if not path.complete and self.dense:
+            return self.dense.newton(noise)
         end = path.end()
         return Newton(end.vector, min(end.decrease, ceiling), path.complete)
 
@@ -270,16 +283,12 @@ class KrylovModel(NewtonModel):
     def path(self, radius: float, noise: float, tolerance: float) -> Path:
         path = self._solve(radius, max(tolerance, self._tolerance(noise)))
         return (
-            self._dense.path(radius, noise, tolerance)
-            if not path.complete and self._dense
-            else path
+            self.dense.path(radius, noise, tolerance) if not path.complete and self.dense else path
         )
 
     def softest(self, max_products: int, least_eps_h: float, least_margin: float) -> Softest:
         scaling, stiffest = self.scaling, self.scaling.scales.min().item()
-        dense = self._dense if max_products >= self.operator.dimension else None
-        if dense and not scaling.is_uniform:  # Only the matrix gives λmin exactly in mixed units.
-            return dense.softest(max_products, least_eps_h, least_margin)
+        dense = self.dense if max_products >= self.operator.dimension else None
         margin = max(self._margin * self._norm, least_eps_h * stiffest * stiffest, least_margin)
         tolerance = max(1e-6, 100 * self.point.epsilon)
         lowest = smallest_eigenvalue(
@@ -323,7 +332,7 @@ class KrylovModel(NewtonModel):
         return self.operator.accuracy * self._norm
 
     @cached_property
-    def _dense(self) -> DenseModel | None:
+    def dense(self) -> DenseModel | None:
         dimension = self.operator.dimension
         fits = (
             dimension <= _LARGEST_DENSE and dimension * len(self.point.gradient) <= _LARGEST_BASIS
@@ -351,7 +360,7 @@ class KrylovModel(NewtonModel):
             norm(gradient),
             radius,
             tolerance=tolerance,
-            max_products=dimension if self._dense else 2 * dimension,
+            max_products=dimension if self.dense else 2 * dimension,
             preconditioner=None if self.scaling.is_uniform else self.scaling.precondition,
             preconditioned_norm=True,
         )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linalg.norms import norm
 from ..objective import Point
-from ..objective.noise import ROUNDINGS, comparison_noise, rounding_noise, survey
+from ..objective.noise import ROUNDINGS, comparison_noise, survey
 from .iterate import Lead
 from .newton_model import Newton, NewtonModel
 
@@ -15,6 +15,9 @@ from .newton_model import Newton, NewtonModel
 _GROWTH = 4.0
 # Enough to cross the digits of float64 one and a half times.
 _MOST_TRIALS = 40
+
+WIDEST_RANGE = _GROWTH ** (_MOST_TRIALS - 1)
+"""The ratio of the longest step of a search to its shortest."""
 
 
 def backtrack(
@@ -59,7 +62,7 @@ def explore(
     It never passes a rise, so it stays in the point's own valley. If `greedy`, it goes on for as
     long as the cost falls.
     """
-    shortest = max(shortest, point.shortest_step(unit), longest / _GROWTH ** (_MOST_TRIALS - 1))
+    shortest = max(shortest, point.shortest_step(unit), longest / WIDEST_RANGE)
     downhill = -unit if point.gradient.dot(unit) > 0 else unit
     for direction in (downhill, -downhill):
         best, t = None, min(shortest, longest)
@@ -81,9 +84,8 @@ def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:
     """Far along a flat direction the cost can be much noisier, so its noise is measured there."""
     if not _is_lower(point, trial, noise):
         return False
-    step = trial.tangent.project(point.displacement(trial))
-    fall = point.loss - trial.loss
-    return fall > survey(trial, step, rounding_noise(trial) / fall).noise
+    back = trial.tangent.project(trial.displacement(point))
+    return point.loss - trial.loss > survey(trial, back, share=0.0).noise
 
 
 def _is_lower(point: Point, trial: Point, noise: float) -> bool:

@@ -16,8 +16,8 @@ class State:
         step_norm: the length of the last step that was tried.
         fell_back: whether Hessian products have fallen back to finite differences.
         was_held_back: whether the last step was a scaled one that would have gained more if longer.
-        highest_loss, largest_norm: over the iterates so far. They give a scale to a cost and a
-            point that both tend to zero.
+        highest_loss, largest_entries: over the iterates so far; the latter as a flat vector, and
+            only with the default eps_g. They give a scale to a cost and a point that tend to zero.
     """
 
     iteration: int = 0
@@ -25,7 +25,7 @@ class State:
     fell_back: bool = False
     was_held_back: bool = False
     highest_loss: float | None = None
-    largest_norm: float = 0.0
+    largest_entries: Tensor | None = None
 
     def drop_to(self, loss: float) -> float:
         """How far the cost has come down."""

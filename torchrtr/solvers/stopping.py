@@ -7,7 +7,6 @@ cost by more than its noise, and a small gradient only makes a point a candidate
 
 import math
 from contextlib import suppress
-from typing import NamedTuple
 
 import torch
 
@@ -17,7 +16,7 @@ from ..linalg.norms import norm
 from ..objective import Point
 from ..objective.premises import MISSING_SLOPE, broken_premise, hides_parameters
 from .examination import Examination
-from .iterate import Iterate, Lead, Move, Solver, Stall, Verdict
+from .iterate import Iterate, Lead, Move, Solver, Stall, Tolerances, Verdict
 
 # The relative size of a candidate's gradient, where the dtype allows it.
 _SECOND_ORDER_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-10, 1e-8
@@ -41,6 +40,7 @@ _CREEPING = Stall(
     is_final=True,
 )
 _IDLE = Stall("Neither the cost nor its gradient falls any more.")
+_VANISHED = Stall(_IDLE.reason, has_worn_steps_down=False)
 _GO_ON = Lead()
 """The solver's own steps are the way on."""
 
@@ -72,15 +72,6 @@ def is_creeping(
     """
     pace = min(1e-5, 0.1 / max(max_iter, 1))
     return max(step_norm, cost_change, gradient_change) <= pace
-
-
-class Tolerances(NamedTuple):
-    """ε_g and ε_H. None is the default, and `math.inf` switches a test off."""
-
-    eps_g: float | None = None
-    eps_h: float | None = math.inf
-    max_lanczos: int = 0
-    seed: int = 0
 
 
 class CriticalPointRule:
@@ -115,6 +106,10 @@ class CriticalPointRule:
 
     def _candidate_eps_g(self, iterate: Iterate, solver: Solver) -> float:
         point, state = iterate.point, solver.state
+        entries, largest = point.flat_values.abs(), state.largest_entries
+        if largest is not None and largest.shape == entries.shape:
+            entries = entries.maximum(largest.to(entries))
+        state.largest_entries = entries
         if state.was_held_back:
             return 0.0
         accuracy = gradient_accuracy(point.epsilon, second_order=solver.second_order)
@@ -124,12 +119,12 @@ class CriticalPointRule:
         if point.grad_norm > eps_g and (solver.second_order or is_near):
             with suppress(NonFiniteProductError):
                 curvature = iterate.step_hessian.norm_along_gradient
-                length = max(point.extent(point.gradient), min(1.0, state.largest_norm))
+                length = max(point.extent(point.gradient), min(1.0, entries.max().item()))
                 eps_g = candidate_eps_g(accuracy, point.euclidean_grad_norm, curvature, length)
         return min(eps_g, self._refuted_grad_norm / 4)
 
     def _examine(self, iterate: Iterate, solver: Solver, is_small: bool) -> Verdict | Lead:
-        point, (eps_g, eps_h, max_lanczos, seed) = iterate.point, self._tolerances
+        point, (eps_g, eps_h, *_) = iterate.point, self._tolerances
         if not point.tangent.dimension:
             if eps_h != math.inf:
                 iterate.lambda_min, iterate.failure_probability = math.inf, 0.0
@@ -138,13 +133,10 @@ class CriticalPointRule:
         if iterate.stall and eps_g is not None and not is_small and solver.rescale(iterate):
             return _GO_ON
 
-        evidence = Examination(
-            iterate,
-            solver,
-            seed,
-            uses_model=eps_h != math.inf or (eps_g is None and point.grad_norm > 0),
-            max_products=max_lanczos if eps_h != math.inf else None,
-        )
+        # A second-order method that is told to stop at a zero gradient needs no product.
+        is_exact = point.grad_norm == 0 and solver.second_order
+        uses_model = eps_h != math.inf or (eps_g is None and not is_exact)
+        evidence = Examination(iterate, solver, self._tolerances, uses_model=uses_model)
         try:
             finding = self._test_smoothness(evidence, is_small)
             if not finding and eps_g is None:
@@ -164,15 +156,16 @@ class CriticalPointRule:
 
     def _test_smoothness(self, evidence: Examination, is_small: bool) -> Verdict | Lead | None:
         """Derivatives say nothing at a kink, or if they are not the cost's."""
-        iterate, (eps_g, eps_h, *_) = evidence.iterate, self._tolerances
+        iterate = evidence.iterate
         # With explicit tolerances, the cost is not called again without a reason.
-        if not (None in (eps_g, eps_h) or iterate.stall or evidence.has_doubts):
+        if not (self._tolerances.has_a_default or iterate.stall or evidence.has_doubts):
             return None
         if evidence.survey.has_kink:
             lead = evidence.lead_off_a_ridge() if is_small else None
             return lead or self._give_up_if_stuck(iterate, Verdict("stalled", _KINK))
         if evidence.lacks_a_slope:
-            warn(MISSING_SLOPE)
+            if is_small:  # Otherwise the run has failed for all to see.
+                warn(MISSING_SLOPE)
             return Verdict("stalled", MISSING_SLOPE)
         if evidence.is_unreconciled:
             return self._give_up_if_stuck(iterate, Verdict("stalled", _UNRECONCILED))
@@ -201,7 +194,7 @@ class CriticalPointRule:
         if lead := evidence.lead_by_newton():
             return lead
         if settled or (iterate.stall and evidence.is_blind_to_newton):
-            return None
+            return evidence.lead_across_a_plateau()
         reason = f"The Hessian promises a decrease of {newton.decrement:.3g}, above the noise of "
         reason += f"{noise:.3g}, but no step delivers it."
         return self._give_up_if_stuck(iterate, _stalled(point, reason, None))
@@ -259,9 +252,8 @@ class CriticalPointRule:
                 f"{message}. Lanczos could not rule out an eigenvalue below -{iterate.eps_h:.3g}. "
                 "Raise max_lanczos, or loosen eps_h.",
             )
-        return Verdict(
-            "second_order", f"{message} and λmin ≥ -{iterate.eps_h:.3g}.", converged=True
-        )
+        curvature = "no curvature leads lower" if eps_h is None else f"λmin ≥ -{eps_h:.3g}"
+        return Verdict("second_order", f"{message}, and {curvature}.", converged=True)
 
 
 def _stalled(point: Point, reason: str, tolerance: str | None) -> Verdict:
@@ -281,7 +273,7 @@ class StallWatch:
         """`max_iter` is None if short steps are no stall."""
         self._solver, self._max_iter = solver, max_iter
         self._lowest_loss, self._lowest_grad_norm = start.loss, start.grad_norm
-        self._faint = 0
+        self._faint, self._last_vanished = 0, math.inf
         self._restart(start)
 
     def stall(self, before: Iterate, move: Move) -> Stall | None:
@@ -290,7 +282,7 @@ class StallWatch:
         if after and self._creeps(before.point, after, move):
             return _CREEPING
         if not before.lead and self._has_vanished(after or before.point, move):
-            return _IDLE
+            return _VANISHED
         if after and self._is_progress(before, after):
             self._restart(after)
         elif after or not move.above_noise:
@@ -327,11 +319,13 @@ class StallWatch:
         if self._max_iter is None:
             return False
         gain = here.grad_norm * move.details.step_norm
-        rounding = here.epsilon * self._solver.state.drop_to(here.loss)
+        rounding = here.epsilon * min(self._solver.state.drop_to(here.loss), self._last_vanished)
         # Newton's method needs only a few steps from there, unless the minimum is at infinity.
         self._faint = self._faint + 1 if gain <= rounding and self._solver.second_order else 0
-        is_slow = self._faint > 0 and self._faint % self._solver.patience == 0
-        return is_slow or (move.point is not None and 0 < gain <= here.epsilon * rounding)
+        is_nothing = move.point is not None and 0 < gain <= here.epsilon * rounding
+        if has_vanished := is_nothing or self._faint >= self._solver.patience:
+            self._faint, self._last_vanished = 0, gain
+        return has_vanished
 
     def _creeps(self, before: Point, after: Point, move: Move) -> bool:
         step_norm = move.details.step_norm
