@@ -9,9 +9,9 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 from torchrtr.objective import Derivatives, Objective, Point
-from torchrtr.objective.noise import StepJudge
 from torchrtr.solvers.iterate import Iterate
 from torchrtr.solvers.line_search import LineSearch
+from torchrtr.solvers.step_judge import StepJudge
 
 from problems import F64, Recorded, randn, rayleigh, symmetric
 

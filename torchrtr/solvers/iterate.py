@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..objective import Closure, Point
 from ..objective.hessian import Hessian
-from ..objective.noise import StepJudge, Survey
+from ..objective.noise import Survey
 from .newton_model import CheckedModel
 from .result import Status, StepDetails
 from .state import State
+from .step_judge import StepJudge
 
 
 class Tolerances(NamedTuple):

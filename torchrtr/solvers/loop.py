@@ -9,9 +9,9 @@ from tqdm.auto import tqdm
 
 from ..objective import Closure, OutOfTimeError, Point
 from ..objective.data_parallel import is_first_rank
-from ..objective.noise import StepJudge
 from .iterate import Iterate, Move, Solver, Stall, StoppingRule, Verdict
 from .result import Record, Result, StepDetails
+from .step_judge import StepJudge
 from .stopping import StallWatch
 
 _MAX_ITER = Verdict("max_iter", "Reached max_iter. Call minimize again to go on.")

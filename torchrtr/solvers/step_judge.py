@@ -1,0 +1,111 @@
+"""Judging a step when the cost is noisy."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..objective import Point
+from ..objective.noise import Survey, rounding_noise, survey
+
+# The error of a linear model on a smooth cost falls like t². Above this power it falls too slowly.
+_SLOWER_THAN_SMOOTH = 1.5
+# Rounding the point matters to a step that promises less than this many times its effect.
+_ROUNDING_MATTERS = 8
+# Slopes that differ by less than this share show no curvature.
+_STRAIGHT = 1e-3
+
+
+class Gain(NamedTuple):
+    """ρ, a step's decrease over its promise, and whether the costs themselves could show it."""
+
+    ratio: float
+    above_noise: bool
+
+
+class StepJudge:
+    """Judges the steps that are tried from one point.
+
+    Below the noise, costs cannot show a decrease. The trapezoid rule on the slopes at both ends
+    still can, which lets a solver go on to gradients far below the root of the machine precision.
+
+    Attributes:
+        noise: the cost's noise, as far as it is known.
+        largest_noise: a larger change in the cost is never put down to noise.
+        survey: made once a rejection looks like noise.
+    """
+
+    def __init__(self, point: Point, cost_scale: float) -> None:
+        """`cost_scale` is the largest size that the cost is known to have had."""
+        self._point = point
+        # Cancellation that leaves under half the digits is not looked for while iterating.
+        self.largest_noise = point.epsilon**0.5 * cost_scale
+        self._rejected: tuple[float, float] | None = None
+        self._has_tried = False
+        self.noise = rounding_noise(point)
+        self.survey: Survey | None = None
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether the cost was found to have a slope that the gradient lacks."""
+        return self.survey is not None and self.survey.hidden_decrease > self.largest_noise
+
+    def is_hopeless(self, promise: float) -> bool:
+        """Whether steps are still rejected that promise next to nothing."""
+        least = self._point.epsilon * self.noise * (1 if self._rejected else self._point.epsilon)
+        return (self._has_tried and promise < least) or self.is_contradicted or not promise > 0
+
+    def gain(
+        self, trial: Point | None, step: Tensor, promise: float, *, enough: float, linear: bool
+    ) -> Gain:
+        """Judge a step, which is rejected unless ρ > `enough`. A `linear` model has no Hessian."""
+        self._has_tried = True
+        if trial is None:
+            self._rejected = promise, math.inf
+            return Gain(-math.inf, above_noise=True)
+        gain = self._gain(trial, step, promise)
+        miss = abs(promise - (self._point.loss - trial.loss))
+        if gain.above_noise and gain.ratio < enough and self._may_be_noise(promise, miss, linear):
+            self.survey = survey(self._point, step, self.noise / promise)
+            if self.survey.noise > 2 * self.noise:
+                self._rejected = None
+            self.noise = self.survey.noise
+            gain = self._gain(trial, step, promise)
+        self._rejected = (promise, miss) if gain.above_noise else None
+        # The gradient is computed only for a step that would be taken.
+        if math.isnan(gain.ratio) or (gain.ratio >= enough and not trial.is_finite):
+            return Gain(-math.inf, gain.above_noise)
+        return gain
+
+    def _may_be_noise(self, promise: float, miss: float, linear: bool) -> bool:
+        if self.survey or not miss <= self.largest_noise:
+            return False
+        if not linear:
+            return True
+        # A line search overshoots all the time, but then its misses shrink fast.
+        if self._rejected is None:
+            return False
+        last_promise, last_miss = self._rejected
+        return miss > last_miss * min(promise / last_promise, 1.0) ** _SLOWER_THAN_SMOOTH
+
+    def _gain(self, trial: Point, step: Tensor, promise: float) -> Gain:
+        point = self._point
+        decrease = point.loss - trial.loss
+        if promise < _ROUNDING_MATTERS * point.space.epsilon * point.tangent_sensitivity:
+            # Rounding has swallowed part of the step, and with it that part of the promise.
+            taken = point.displacement(trial)
+            kept, meant = torch.stack(
+                [point.gradient.dot(taken), point.gradient.dot(step)]
+            ).tolist()
+            step, promise = taken, promise * min(kept / meant, 1.0) if meant else promise
+            if not promise > 0:
+                return Gain(-math.inf, abs(decrease) > self.noise)
+        if max(abs(decrease), promise) > self.noise:
+            return Gain(decrease / promise, above_noise=True)
+        here, there = torch.stack([point.gradient.dot(step), trial.gradient.dot(step)]).tolist()
+        # If the slopes show no curvature to explain why the costs rejected a longer step, the
+        # gradient contradicts the cost and must not replace it.
+        if self._rejected and abs(there - here) < _STRAIGHT * abs(here):
+            return Gain(-math.inf, above_noise=True)
+        return Gain(-(here + there) / 2 / promise, above_noise=False)
