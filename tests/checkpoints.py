@@ -43,11 +43,20 @@ def resume(path):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     action, folder = sys.argv[1], Path(sys.argv[2])
+    runs = {}
     for name in ALL:
         path = folder / f"{name}.pt"
-        model, optimizer = build(name) if action == "write" else resume(path)
+        model, optimizer = runs[name] = build(name) if action == "write" else resume(path)
         train(model, optimizer, range(5) if action == "write" else range(5, 10))
         torch.save({"model": model.state_dict(), "optimizer": optimizer.state_dict()}, path)
     if action == "write":
         parameter = rt.ManifoldParameter(torch.eye(3, 2), rt.Sphere(dim=0), "exp")
         (folder / "objects.pickle").write_bytes(pickle.dumps((parameter, model, optimizer)))
+        x = rt.ManifoldParameter(torch.ones(3, dtype=torch.float64), rt.Sphere())
+        reports = [
+            rt.RTR([x]).minimize(lambda: x[0]),
+            rt.lambda_min(x, lambda: x[0]),
+            rt.check_gradient(x, lambda: x[1] ** 3 + x[2]),
+            rt.check_manifold(rt.Sphere(), torch.ones(3, dtype=torch.float64)),
+        ]
+        (folder / "runs.pickle").write_bytes(pickle.dumps((runs, reports)))

@@ -13,8 +13,8 @@ from torch.testing import assert_close
 import torchrtr as rt
 
 import checkpoints
-from optimizers import ALL, every_optimizer
-from problems import ROOT, rayleigh
+from optimizers import ALL, every_optimizer, second_order_optimizers
+from problems import ROOT, rayleigh, rosenbrock
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -86,8 +86,24 @@ def test_stored_checkpoints_open_whole(path):
     assert not torch.equal(model[0].weight, before)
 
 
-def test_every_optimizer_has_a_stored_checkpoint():
-    assert {path.stem for path in FIXTURES.glob("*/*.pt")} == set(ALL)
+def test_every_optimizer_has_a_stored_checkpoint_in_every_format():
+    newest = rt.RTR([nn.Parameter(torch.ones(1))]).state_dict()["torchrtr"]["format_version"]
+    for version in range(1, newest + 1):
+        assert {path.stem for path in FIXTURES.glob(f"format-{version}/*.pt")} == set(ALL)
+
+
+@second_order_optimizers
+def test_a_run_with_scaled_subproblems_resumes_exactly(make):
+    units = torch.tensor([1e-5, 1e5], dtype=torch.float64)
+    x, y = (nn.Parameter(units * torch.tensor([-1.2, 1])) for _ in range(2))
+    optimizer, resumed = make([x]), make([y])
+    while not optimizer.state_dict()["torchrtr"]["scaled"]:
+        optimizer.step(lambda: rosenbrock(x / units))
+    y.data.copy_(x)
+    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    history = optimizer.minimize(lambda: rosenbrock(x / units)).history
+    assert len(history) > 5
+    assert resumed.minimize(lambda: rosenbrock(y / units)).history == history
 
 
 @pytest.mark.parametrize(
