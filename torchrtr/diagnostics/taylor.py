@@ -166,7 +166,7 @@ def _taylor_check(subject: str, point: Point, u: Tensor, curvature: float | None
     if len(steps) < 12:
         raise ValueError("The cost is not finite around this point. Check it at another one.")
 
-    noise = rounding_noise(point) + point.epsilon * point.tangent_sensitivity
+    noise = rounding_noise(point) + point.epsilon * point.sensitivities[0]
     slope = _final_slope(steps, errors, noise)
     passed = slope >= expected - 0.3
     finding = "is at rounding level" if slope == math.inf else f"falls like t^{slope:.2f}"

@@ -124,7 +124,9 @@ class ModelPath:
 
     def _at(self, segment: _Segment, t: float, length: float, *, on_boundary: bool) -> ModelStep:
         unit = self.length_unit
-        vector = torch.sub(unit * segment.start, unit * t * segment.direction)
+        vector = (-unit * t) * segment.direction
+        if segment.start_squared:
+            vector.add_(segment.start, alpha=unit)
         return ModelStep(vector, unit * length, self.cost_unit * segment.decrease(t), on_boundary)
 
 

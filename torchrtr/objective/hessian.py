@@ -44,17 +44,18 @@ class Hessian:
 
     def __call__(self, u: Tensor) -> Tensor:
         """Hess f[u], as precisely as the source allows."""
-        tangent = self.point.tangent
-        return tangent.project(self._convert(u, self.euclidean(tangent.vectors(u))))
+        return self.point.tangent.project(self._unprojected(u, precise=True))
 
     def rough(self, u: Tensor) -> Tensor:
         """Hess f[u] plus a normal part, for truncated CG. Finite differences are one-sided."""
-        return self._convert(u, self.euclidean(self.point.tangent.vectors(u), precise=False))
+        return self._unprojected(u, precise=False)
 
     def curvature_term(self, u: Tensor) -> Tensor:
         """The part of Hess f[u] that the manifold adds."""
-        zeros = [torch.zeros_like(x) for x in self.point.values]
-        return self.point.tangent.project(self._convert(u, zeros))
+        pieces = self.point.space.split(u, self.point.values)
+        return self.point.tangent.project(
+            self._convert(pieces, list(map(torch.zeros_like, pieces)))
+        )
 
     def euclidean(self, vectors: Values, *, precise: bool = True) -> Values:
         """∇²f[vectors]. Where autograd has none, it falls back to finite differences."""
@@ -63,7 +64,12 @@ class Hessian:
             raise OutOfTimeError
         objective.counts.hessian += 1
         product = source(vectors, precise=precise)
-        if source is self._autograd and (failure := self._autograd_failure(product)):
+        is_in_doubt = self._autograd.error or not self._autograd_works
+        if (
+            is_in_doubt
+            and source is self._autograd
+            and (failure := self._autograd_failure(product))
+        ):
             objective.fall_back(failure)
             return self.differences(vectors, precise=precise)
         return product
@@ -95,8 +101,15 @@ class Hessian:
             raise NonFiniteProductError
         return length
 
+    def _unprojected(self, u: Tensor, *, precise: bool) -> Tensor:
+        point = self.point
+        pieces = point.space.split(u, point.values)
+        return self._convert(
+            pieces, self.euclidean(point.tangent.vectors_of(pieces), precise=precise)
+        )
+
     @cached_property
-    def _convert(self) -> Callable[[Tensor, Values], Tensor]:
+    def _convert(self) -> Callable[[Values, Values], Tensor]:
         return self.point.tangent.hessian(self.point.euclidean_gradient)
 
     def _autograd_failure(self, product: Values) -> str | None:
@@ -107,7 +120,9 @@ class Hessian:
             first_line = str(error).partition("\n")[0].rstrip(".")[:160]
             return f"Autograd has no second derivative for this cost ({first_line})."
         # What spoils one product spoils them all, so only the first is looked at.
-        if not (self._autograd_works or self.point.space.flatten(product).isfinite().all()):
+        if not (
+            self._autograd_works or math.isfinite(self.point.space.flatten(product).sum().item())
+        ):
             return "Autograd's Hessian product is not finite at the current point."
         self._autograd_works = True
         return None

@@ -45,10 +45,14 @@ _SAME_SLOPE = 0.2
 _NEARBY = 1e4
 
 
-def rounding_noise(point: Point) -> float:
-    """The least noise that the dtypes imply: in the cost, and from points just off the manifold."""
+def rounding_noise(point: Point, *, at_most: bool = False) -> float:
+    """The least noise that the dtypes imply: in the cost, and from points just off the manifold.
+
+    With `at_most`, an upper bound on that which takes no pass over the point.
+    """
+    normal = point.euclidean_grad_norm * point.norm if at_most else point.sensitivities[1]
     own = _error(torch.finfo(point.loss_dtype).eps) * abs(point.loss)
-    return own + _error(point.space.epsilon) * point.normal_sensitivity + point.tiny
+    return own + _error(point.space.epsilon) * normal + point.tiny
 
 
 def _error(epsilon: float) -> float:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,14 +20,6 @@ Improver = Callable[[Values], Values]
 
 # A sum of squares in this range has lost nothing to underflow or overflow, even in float32.
 _SAFE_SQUARE = 1e-28
-
-
-class _Sizes(NamedTuple):
-    gradient: float
-    euclidean_gradient: float
-    point: float
-    tangent_sensitivity: float
-    normal_sensitivity: float
 
 
 class Point:
@@ -194,44 +185,42 @@ class Point:
     @cached_property
     def position(self) -> Tensor:
         """The sizes of the point's own entries, in the coordinates of its tangent vectors."""
-        return self.tangent.coordinates(self.values).abs()
+        return self._coordinates.abs()
 
     @cached_property
-    def _sizes(self) -> _Sizes:
-        gradient, full, position = self.gradient, self._pulled_back, self.position
-        vectors = gradient, full, position
-        sensitivities = gradient.abs().dot(position), (full - gradient).abs_().dot(position)
-        *squares, along, across = torch.stack(
-            [*(v.dot(v) for v in vectors), *sensitivities]
-        ).tolist()
-        norms = [
+    def _coordinates(self) -> Tensor:
+        return self.tangent.coordinates(self.values)
+
+    @cached_property
+    def _norms(self) -> list[float]:
+        vectors = self.gradient, self._pulled_back, self._coordinates
+        squares = torch.stack([vector.dot(vector) for vector in vectors]).tolist()
+        return [
             math.sqrt(square) if _SAFE_SQUARE < square < 1 / _SAFE_SQUARE else norm(vector)
             for square, vector in zip(squares, vectors, strict=True)
         ]
-        return _Sizes(norms[0], norms[1], norms[2], along, across)
 
     @property
     def grad_norm(self) -> float:
-        return self._sizes.gradient
+        return self._norms[0]
 
     @property
     def euclidean_grad_norm(self) -> float:
         """The gradient's norm before projection, which sets the size of its rounding error."""
-        return self._sizes.euclidean_gradient
-
-    @property
-    def tangent_sensitivity(self) -> float:
-        """Σ |gᵢ xᵢ|: rounding the point moves the cost by up to ε times this."""
-        return self._sizes.tangent_sensitivity
-
-    @property
-    def normal_sensitivity(self) -> float:
-        """The same for the part of the Euclidean gradient that is normal to the manifold."""
-        return self._sizes.normal_sensitivity
+        return self._norms[1]
 
     @property
     def norm(self) -> float:
-        return self._sizes.point
+        return self._norms[2]
+
+    @cached_property
+    def sensitivities(self) -> list[float]:
+        """Σ |gᵢ xᵢ|, for the tangent and for the normal part g of the Euclidean gradient.
+
+        Rounding the point moves the cost by up to ε times these.
+        """
+        parts = self.gradient, self._pulled_back - self.gradient
+        return torch.stack([part.abs().dot(self.position) for part in parts]).tolist()
 
     @property
     def size(self) -> float:

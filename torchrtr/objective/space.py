@@ -35,6 +35,9 @@ class Space:
             (p.dtype, p.device, g.row_axis) == (self.dtype, self.device, None)
             for p, g in zip(self.parameters, self.geometries, strict=True)
         )
+        # With one such parameter, the calls made for each Hessian product take a short cut.
+        is_single = self._is_uniform and len(self.parameters) == 1
+        self.single_shape = tuple(self.parameters[0].shape) if is_single else ()
         self._loaded: Values | None = None
         self._written = False
         self.dimension: int | None = None
@@ -93,6 +96,8 @@ class Space:
         return [widen(x.to(p.dtype)) for x, p in zip(values, self.parameters, strict=True)]
 
     def flatten(self, tensors: Values) -> Tensor:
+        if self.single_shape:
+            return tensors[0].flatten()
         if len(tensors) == 1:
             return flatten(tensors[0])
         pieces = [flatten(tensor) for tensor in tensors]
@@ -104,6 +109,8 @@ class Space:
 
     def split(self, flat: Tensor, like: Values) -> Values:
         """The inverse of `flatten`."""
+        if shape := self.single_shape:
+            return [flat if len(shape) == 1 else flat.view(shape)]
         pieces = [flat] if len(like) == 1 else flat.split_with_sizes(self._sizes)
         if self._is_uniform:
             return [
@@ -141,6 +148,8 @@ class Tangent:
         return self._space.dimension
 
     def project(self, flat: Tensor) -> Tensor:
+        if shape := self._space.single_shape:
+            return self._factors[0].project(flat if len(shape) == 1 else flat.view(shape)).flatten()
         pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)
         return self._space.flatten([factor.project(piece) for factor, piece in pieces])
 
@@ -150,8 +159,11 @@ class Tangent:
 
     def vectors(self, flat: Tensor) -> Values:
         """The parameters' tangent vectors."""
-        pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)
-        return [factor.vector(piece) for factor, piece in pieces]
+        return self.vectors_of(self._space.split(flat, self._values))
+
+    def vectors_of(self, pieces: Values) -> Values:
+        """The same, from a flat vector that is split already."""
+        return [factor.vector(piece) for factor, piece in zip(self._factors, pieces, strict=True)]
 
     def coordinates(self, vectors: Values) -> Tensor:
         """The inverse of `vectors`."""
@@ -163,13 +175,16 @@ class Tangent:
         pairs = zip(self._factors, derivatives, strict=True)
         return self._space.flatten([factor.pull_back(derivative) for factor, derivative in pairs])
 
-    def hessian(self, euclidean_gradient: Values) -> Callable[[Tensor, Values], Tensor]:
-        """The map (u, ∇²f[u]) ↦ Hess f[u], short of its last projection."""
-        space, values, factors = self._space, self._values, self._factors
+    def hessian(self, euclidean_gradient: Values) -> Callable[[Values, Values], Tensor]:
+        """The map (u, ∇²f[u]) ↦ Hess f[u], short of its last projection. u is split."""
+        space, factors = self._space, self._factors
         curvatures = [f.curvature(g) for f, g in zip(factors, euclidean_gradient, strict=True)]
 
-        def convert(flat: Tensor, products: Values) -> Tensor:
-            parts = zip(factors, curvatures, space.split(flat, values), products, strict=True)
+        def convert(pieces: Values, products: Values) -> Tensor:
+            if space.single_shape:
+                image = factors[0].pull_back(products[0])
+                return (curvatures[0](pieces[0], image) if curvatures[0] else image).flatten()
+            parts = zip(factors, curvatures, pieces, products, strict=True)
             images = []
             for factor, curvature, u, product in parts:
                 image = factor.pull_back(product)

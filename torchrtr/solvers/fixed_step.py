@@ -41,7 +41,7 @@ class FixedStep(Solver):
             return Stall("The next step leads to NaN or inf. Lower lr.", is_final=True)
         length = norm(point.displacement(moved))
         details = StepDetails(kind="gradient", accepted=True, step_norm=length, step_size=self._lr)
-        return Move(moved, abs(moved.loss - point.loss) > iterate.judge.noise, details)
+        return Move(moved, iterate.judge.exceeds_noise(abs(moved.loss - point.loss)), details)
 
     def longest_step(self, point: Point) -> float:
         return min(point.step_limit, self._max_step)

@@ -45,12 +45,14 @@ class LineSearch:
         t = first = min(initial, self.longest_step(point) / length)
 
         for trials in itertools.count(1):
-            step, promise, noise = t * direction, -t * unit * slope, judge.noise
+            step, promise, was_surveyed = t * direction, -t * unit * slope, bool(judge.survey)
             if judge.is_hopeless(promise) or point.is_negligible(step, t * length):
                 break
             trial = point.retract(step)
             gain = judge.gain(trial, step, promise, enough=self.c1, linear=True)
-            if judge.noise > 2 * noise and t < first:  # Noise had rejected the longer steps.
+            if (
+                not was_surveyed and judge.found_more_noise and t < first
+            ):  # Noise had rejected the longer steps.
                 t = first
             elif gain.ratio >= max(self.c1, 0 if gain.above_noise else _SHARE_AT_ROUNDING_LEVEL):
                 details = StepDetails(

@@ -44,6 +44,8 @@ class Plan:
 
     def step(self, radius: float) -> ModelStep:
         """The best of the paths' steps. The region counts as limiting if it cuts any of them."""
+        if len(self.paths) == 1:
+            return self.paths[0].step(radius)
         steps = [path.step(radius) for path in self.paths]
         best = max(steps, key=lambda step: step.decrease)
         return replace(best, on_boundary=any(step.on_boundary for step in steps))
@@ -146,4 +148,7 @@ class ModelSolver(Solver):
         is_clear_gain = gain.above_noise and gain.ratio > 1 / 2
         self.state.was_held_back = self.state.scaled and step.on_boundary and is_clear_gain
         plan.last_step = step.length, step.decrease, gain
-        return trial if gain.ratio > accept_above else None, gain
+        if gain.ratio > accept_above:
+            self._plan = None  # It holds the old point's graph.
+            return trial, gain
+        return None, gain

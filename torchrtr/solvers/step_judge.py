@@ -1,6 +1,7 @@
 """Judging a step when the cost is noisy."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -31,9 +32,9 @@ class StepJudge:
     still can, which lets a solver go on to gradients far below the root of the machine precision.
 
     Attributes:
-        noise: the cost's noise, as far as it is known.
         largest_noise: a larger change in the cost is never put down to noise.
         survey: made once a rejection looks like noise.
+        found_more_noise: whether it found clearly more than the dtype implies.
     """
 
     def __init__(self, point: Point, cost_scale: float) -> None:
@@ -42,9 +43,20 @@ class StepJudge:
         # Cancellation that leaves under half the digits is not looked for while iterating.
         self.largest_noise = point.epsilon**0.5 * cost_scale
         self._rejected: tuple[float, float] | None = None
-        self._has_tried = False
-        self.noise = rounding_noise(point)
+        self._has_tried = self.found_more_noise = False
         self.survey: Survey | None = None
+
+    @cached_property
+    def noise(self) -> float:
+        """The cost's noise, as far as it is known. A survey replaces it."""
+        return rounding_noise(self._point)
+
+    def exceeds_noise(self, change: float) -> bool:
+        """Far from a solution, a bound on the noise decides."""
+        is_known = "noise" in vars(self)
+        return (
+            not is_known and change > rounding_noise(self._point, at_most=True)
+        ) or change > self.noise
 
     @property
     def is_contradicted(self) -> bool:
@@ -53,8 +65,9 @@ class StepJudge:
 
     def is_hopeless(self, promise: float) -> bool:
         """Whether steps are still rejected that promise next to nothing."""
-        least = self._point.epsilon * self.noise * (1 if self._rejected else self._point.epsilon)
-        return (self._has_tried and promise < least) or self.is_contradicted or not promise > 0
+        share = self._point.epsilon if self._rejected else self._point.epsilon**2
+        is_futile = self._has_tried and not self.exceeds_noise(promise / share)
+        return is_futile or self.is_contradicted or not promise > 0
 
     def gain(
         self, trial: Point | None, step: Tensor, promise: float, *, enough: float, linear: bool
@@ -68,7 +81,8 @@ class StepJudge:
         miss = abs(promise - (self._point.loss - trial.loss))
         if gain.above_noise and gain.ratio < enough and self._may_be_noise(promise, miss, linear):
             self.survey = survey(self._point, step, self.noise / promise)
-            if self.survey.noise > 2 * self.noise:
+            self.found_more_noise = self.survey.noise > 2 * self.noise
+            if self.found_more_noise:
                 self._rejected = None
             self.noise = self.survey.noise
             gain = self._gain(trial, step, promise)
@@ -92,7 +106,8 @@ class StepJudge:
     def _gain(self, trial: Point, step: Tensor, promise: float) -> Gain:
         point = self._point
         decrease = point.loss - trial.loss
-        if promise < _ROUNDING_MATTERS * point.space.epsilon * point.tangent_sensitivity:
+        reach = promise / (_ROUNDING_MATTERS * point.space.epsilon)
+        if reach < point.grad_norm * point.norm and reach < point.sensitivities[0]:
             # Rounding has swallowed part of the step, and with it that part of the promise.
             taken = point.displacement(trial)
             kept, meant = torch.stack(
@@ -101,7 +116,7 @@ class StepJudge:
             step, promise = taken, promise * min(kept / meant, 1.0) if meant else promise
             if not promise > 0:
                 return Gain(-math.inf, abs(decrease) > self.noise)
-        if max(abs(decrease), promise) > self.noise:
+        if self.exceeds_noise(max(abs(decrease), promise)):
             return Gain(decrease / promise, above_noise=True)
         here, there = torch.stack([point.gradient.dot(step), trial.gradient.dot(step)]).tolist()
         # If the slopes show no curvature to explain why the costs rejected a longer step, the

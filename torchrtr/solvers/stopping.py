@@ -305,8 +305,9 @@ class StallWatch:
     def _is_progress(self, before: Iterate, after: Point) -> bool:
         # Gains below the noise add up to progress only where a proved bound counts on them.
         adds_up = self._max_iter is None and self._solver.has_capped_step
-        least = before.judge.noise * (1 if adds_up else 1 + self._idle)
-        if after.loss < self._lowest_loss - least:
+        if before.judge.exceeds_noise(
+            (self._lowest_loss - after.loss) / (1 if adds_up else 1 + self._idle)
+        ):
             self._lowest_loss, self._lowest_grad_norm = after.loss, after.grad_norm
         elif after.grad_norm < 0.99 * self._lowest_grad_norm:
             self._lowest_grad_norm = after.grad_norm
