@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._precision import epsilon, widen, working_dtype
 from .._random import private_generator
+from .branching import everywhere
 from .capabilities import Capabilities
 from .from_projector import projector_derivative, projector_rank
 from .retraction import Retraction
@@ -67,7 +68,7 @@ class Manifold(ABC):
     def project(self, x: Tensor) -> Tensor:
         """The nearest point to `x`. Raises ValueError where there is none."""
         self.require_point_shape(x)
-        if not x.isfinite().all():
+        if not everywhere(x.isfinite()):
             raise ValueError(
                 f"Cannot project onto {self}: the data holds NaN or inf. Start from finite values."
             )

@@ -15,6 +15,7 @@ from .._options import check_integer
 from .._precision import epsilon
 from .._random import private_generator
 from .base import Manifold, real_entries
+from .branching import anywhere, everywhere, is_tracked, is_transformed
 from .capabilities import CLOSED_FORM
 from .matrices import random_unitary
 from .retraction import Retraction
@@ -87,10 +88,17 @@ class FixedRank(Manifold):
         return _LowRank(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
-        values = values[..., : self.rank]
-        _require_full_rank(self, values)
-        return left[..., : self.rank] * values[..., None, :] @ right[..., : self.rank, :]
+        # torch cannot map the derivative of a complex SVD.
+        by_hand, rank = x.is_complex() and is_transformed(x), self.rank
+        left, values, right = torch.linalg.svd(x.detach() if by_hand else x, full_matrices=False)
+        _require_full_rank(self, values[..., :rank])
+        nearest = left[..., :rank] * values[..., None, :rank] @ right[..., :rank, :]
+        if not by_hand:
+            return nearest
+        # The same point as X times the projector onto its leading right singular vectors.
+        cut = values[..., None, rank - 1 : rank + 1].sum(-1, keepdim=True) / 2
+        drift = x @ matrix_function((x / cut).mH @ (x / cut), lambda each: (each > 1) + 0 * each)
+        return nearest + (drift - drift.detach())
 
     def _violation(self, x: Tensor) -> Tensor:
         values = torch.linalg.svdvals(x)
@@ -146,7 +154,7 @@ class PSDFixedRank(Manifold):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         moved = x + u
         values = torch.linalg.svdvals(moved.detach())
-        if (values[..., -1] >= _floor(values)[..., 0]).all():
+        if everywhere(values[..., -1] >= _floor(values)[..., 0]):
             return moved
         return _product_of_full_rank(torch.linalg.svd(moved, full_matrices=False))
 
@@ -157,7 +165,7 @@ class PSDFixedRank(Manifold):
         overlap = y.mH @ x
         # That is zero, but has the derivative of the rotation, even at equal singular values.
         drift = torch.zeros_like(overlap)
-        if overlap.requires_grad:
+        if is_tracked(overlap):
             smooth = overlap @ matrix_function(overlap.mH @ overlap, torch.rsqrt)
             drift = smooth - smooth.detach()
         left, _, right = torch.linalg.svd(overlap.detach())
@@ -235,7 +243,7 @@ def _is_deficient(values: Tensor) -> Tensor:
 
 
 def _require_full_rank(manifold: Manifold, values: Tensor) -> None:
-    if _is_deficient(values).any():
+    if anywhere(_is_deficient(values)):
         raise ValueError(
             f"Cannot project onto {manifold}: the data's rank is below {values.shape[-1]}. "
             "Start from values of full rank, such as torch.randn."

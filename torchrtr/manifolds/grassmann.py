@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import real_entries
+from .branching import everywhere
 from .capabilities import CLOSED_FORM
 from .matrices import add_product, identity_like, random_unitary
 from .orthonormal import Orthonormal, is_wide, on_columns, tall
@@ -36,7 +37,7 @@ class Grassmann(Orthonormal):
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         overlap = x.mH @ y
         outside = y - x @ overlap
-        if (torch.linalg.svdvals(overlap.detach()) > 0.1).all():
+        if everywhere(torch.linalg.svdvals(overlap.detach()) > 0.1):
             sines_squared = identity_like(x) - overlap @ overlap.mH
             return outside @ overlap.mH @ matrix_function(sines_squared, double_angle_over_sine)
         # Near a right angle that is 0 · ∞. An SVD is safe there, though not at equal angles.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from .._precision import epsilon
 from .._random import private_generator
 from .base import Manifold, flatten, real_entries
+from .branching import is_tracked
 from .retraction import Retraction, RetractionError
 from .tangent_space import Curvature, TangentSpace
 
@@ -37,9 +39,11 @@ class _Equations:
         value = self._evaluate(flat)
         if not self._is_symmetric:
             return flatten(value)
-        upper = torch.ones_like(value, dtype=torch.bool).triu()
+        parts = [value.real, value.imag] if value.is_complex() else [value]
+        size = value.shape[-1]
+        uppers = (torch.triu_indices(size, size, offset, device=value.device) for offset in (0, 1))
         return torch.cat(
-            [value.real[upper], *([value.imag[upper.triu(1)]] if value.is_complex() else [])]
+            [part[..., i, j].flatten() for part, (i, j) in zip(parts, uppers, strict=False)]
         )
 
     def unflatten(self, flat: Tensor) -> Tensor:
@@ -116,6 +120,23 @@ class _Kernel(TangentSpace):
         )
 
 
+class _Nearest(torch.autograd.Function):
+    """The nearest point, without derivatives. It iterates, so `vmap` gets a loop."""
+
+    @staticmethod
+    def forward(x: Tensor, manifold: "LevelSet") -> tuple[Tensor, _Equations]:
+        return manifold._nearest(x), _Equations(manifold.h, x)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.mark_non_differentiable(output[0])
+
+    @staticmethod
+    def vmap(_: Any, in_dims: Any, x: Tensor, manifold: "LevelSet") -> tuple[Any, Any]:
+        found = [_Nearest.apply(each, manifold) for each in x.unbind(in_dims[0])]
+        return (torch.stack([point for point, _ in found]), found[0][1]), (0, None)
+
+
 @dataclass(frozen=True)
 class LevelSet(Manifold):
     """The tensors x with h(x) = 0, under the Euclidean metric. The whole tensor is one point.
@@ -153,6 +174,26 @@ class LevelSet(Manifold):
         return _Kernel(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
+        nearest, equations = _Nearest.apply(x.detach(), self)
+        if not (torch.is_grad_enabled() and is_tracked(x)):
+            return nearest
+        # Newton's method on the conditions y − x + Jᵀλ = 0 and h(y) = 0. At the solution its steps
+        # are zero, and two of them have the right derivatives up to the third.
+        target, y = flatten(x), flatten(nearest)
+        jacobian = torch.func.jacrev(equations)(y)
+        multipliers = torch.linalg.solve(jacobian @ jacobian.T, jacobian @ (target.detach() - y))
+
+        def lagrangian(both: Tensor) -> Tensor:
+            point, weights = both[: len(y)], both[len(y) :]
+            return (point - target).square().sum() / 2 + (weights * equations(point)).sum()
+
+        both, conditions = torch.cat([y, multipliers]), torch.func.grad(lagrangian)
+        for _ in range(2):
+            both = both - torch.linalg.solve(torch.func.jacrev(conditions)(both), conditions(both))
+        moved = equations.unflatten(both[: len(y)])
+        return nearest + (moved - moved.detach())
+
+    def _nearest(self, x: Tensor) -> Tensor:
         """Reach the set, then slide along it for as long as that brings the point nearer to x."""
         x, equations = x.detach(), _Equations(self.h, x)
         point, share = equations.unflatten(self._solve(equations, flatten(x))), 1.0

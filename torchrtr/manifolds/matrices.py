@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from .branching import everywhere, greatest
 
 # The polar iteration converges for errors below 1. Larger ones are scaled down, up to where an SVD
 # is quicker.
@@ -60,7 +61,7 @@ def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def polar_factor(tall: Tensor) -> Tensor:
-    """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN if Y is not finite."""
+    """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN where Y is not finite."""
     error = gram_error(tall)
     bound = _norm_bound(error)
     if _ITERATE_BELOW <= bound < _RESCALE_BELOW:
@@ -73,8 +74,12 @@ def polar_factor(tall: Tensor) -> Tensor:
             tall, error, bound = nearer, left_over, remaining
     if bound < _ITERATE_BELOW:
         return tall @ _inverse_root(error, bound)
-    if not math.isfinite(bound) and not tall.isfinite().all():
-        return torch.full_like(tall, math.nan)
+    if not math.isfinite(bound) and not everywhere(tall.isfinite()):
+        is_finite = tall.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        stand_in = torch.eye(*tall.shape[-2:], dtype=tall.dtype, device=tall.device)
+        return polar_factor(torch.where(is_finite, tall, stand_in)).masked_fill(
+            ~is_finite, math.nan
+        )
     left, _, right = torch.linalg.svd(tall, full_matrices=False)
     # An SVD's factors are some ten roundings from orthonormal; one more step removes those.
     nearly = left @ right
@@ -85,7 +90,7 @@ def _norm_bound(error: Tensor) -> float:
     """At least the largest spectral norm among the matrices."""
     if not error.numel():
         return 0.0
-    return torch.linalg.vector_norm(error.detach(), dim=(-2, -1)).max().item()
+    return greatest(torch.linalg.vector_norm(error.detach(), dim=(-2, -1)))
 
 
 def _inverse_root(error: Tensor, bound: float) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .branching import anywhere, everywhere, is_tracked
 from .matrices import (
     add_product,
     gram_error,
@@ -64,7 +65,7 @@ class Orthonormal(Manifold):
         x, u = torch.broadcast_tensors(x, u)
         spin = skew_part(x.mH @ u)
         frame = torch.cat([x, u], dim=-1)
-        if (torch.linalg.matrix_norm(u) <= _LONG_STEP).all():
+        if everywhere(torch.linalg.matrix_norm(u) <= _LONG_STEP):
             # Edelman, Arias and Smith's formula, which is smooth at u = 0.
             top = torch.cat([spin, -u.mH @ u], dim=-1)
             bottom = torch.cat([identity_like(x).expand_as(spin), spin], dim=-1)
@@ -72,7 +73,7 @@ class Orthonormal(Manifold):
         else:
             # The same curve as exp(UXᴴ − XUᴴ) X, which stays a rotation. The span of X and U
             # holds it, but QR has no derivative where that span degenerates.
-            tracked = torch.is_grad_enabled() and frame.requires_grad
+            tracked = torch.is_grad_enabled() and is_tracked(frame)
             basis = identity_like(x.mT) if tracked else torch.linalg.qr(frame).Q
             start = basis.mH @ x
             moved = basis @ _rotation(2 * skew_part(basis.mH @ u @ start.mH)) @ start
@@ -102,7 +103,7 @@ class Orthonormal(Manifold):
     @on_columns
     def _project(self, x: Tensor) -> Tensor:
         singular_values = torch.linalg.svdvals(x.detach())
-        if (singular_values[..., -1] <= 2 * epsilon(x) * singular_values[..., 0]).any():
+        if anywhere(singular_values[..., -1] <= 2 * epsilon(x) * singular_values[..., 0]):
             raise ValueError(
                 f"Cannot project onto {self}: the matrix is rank deficient, so no single point is "
                 "nearest. Start from values of full rank, such as torch.randn."
@@ -127,7 +128,7 @@ class Orthonormal(Manifold):
 
 def _rotation(skew: Tensor) -> Tensor:
     """exp of a skew-Hermitian matrix, in double precision if single would overflow."""
-    if (torch.linalg.matrix_norm(skew) > epsilon(skew) ** -0.5).any():
+    if anywhere(torch.linalg.matrix_norm(skew) > epsilon(skew) ** -0.5):
         return torch.matrix_exp(skew.to(torch.promote_types(skew.dtype, torch.float64))).to(
             skew.dtype
         )

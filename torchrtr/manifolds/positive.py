@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .retraction import Retraction
 from .tangent_space import Curvature, Scaled
@@ -78,7 +79,7 @@ class Positive(Manifold):
 def made_positive(manifold: Manifold, x: Tensor) -> Tensor:
     """The set is open, so it has no point nearest to zero; a start close to zero would be slow."""
     largest = x.abs().amax(manifold._point_axes(x), keepdim=True)
-    if (largest == 0).any():
+    if anywhere(largest == 0):
         raise ValueError(
             f"Cannot project onto {manifold}: all entries of a point are zero. "
             "Start from positive values, such as torch.ones."

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .matrices import add_product, hermitian_part, identity_like
 from .retraction import Retraction
@@ -95,11 +96,11 @@ class SymmetricPositiveDefinite(Manifold):
     def _project(self, x: Tensor) -> Tensor:
         x = hermitian_part(x)
         indefinite = torch.linalg.cholesky_ex(x).info != 0
-        if not indefinite.any():
+        if not anywhere(indefinite):
             return x
         values, vectors = torch.linalg.eigh(x)
         largest = values.abs().amax(-1, keepdim=True)
-        if (largest == 0).any():
+        if anywhere(largest == 0):
             raise ValueError(
                 f"Cannot project onto {self}: the matrix's symmetric part is zero. "
                 "Start from another matrix, such as torch.eye."

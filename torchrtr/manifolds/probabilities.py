@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .branching import greatest
 from .capabilities import CLOSED_FORM
 from .positive import made_positive
 from .retraction import Retraction
@@ -182,7 +183,7 @@ def _balanced(x: Tensor) -> Tensor:
     for _ in range(_MAX_BALANCING):
         x = _normalized(_normalized(x, -2))
         shortfall = 1 - x.sum(-2, keepdim=True)
-        if not shortfall.abs().max() > (4 + x.shape[-1] ** 0.5) * epsilon(x):
+        if not greatest(shortfall.abs()) > (4 + x.shape[-1] ** 0.5) * epsilon(x):
             return x
         newton = shortfall @ _inverse_laplacian(x)
         x = _normalized(x * (newton / newton.abs().amax(-1, keepdim=True).clamp_min(1)).exp())

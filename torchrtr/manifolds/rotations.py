@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .matrices import polar_factor, skew_part
 from .orthonormal import Orthonormal
@@ -37,7 +38,7 @@ class SpecialOrthogonal(Orthonormal):
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         half_sines_squared = _half_sines_squared(x, y)
-        if (torch.linalg.eigvalsh(half_sines_squared.detach()) >= 1 - 16 * epsilon(x)).any():
+        if anywhere(torch.linalg.eigvalsh(half_sines_squared.detach()) >= 1 - 16 * epsilon(x)):
             raise ValueError(
                 "log(x, y) has no single value for rotations half a turn apart. "
                 "Move one of them a little."
@@ -59,7 +60,7 @@ class SpecialOrthogonal(Orthonormal):
     def _polar(self, matrix: Tensor) -> Tensor:
         orthogonal = polar_factor(matrix)
         reflects = torch.linalg.det(orthogonal.detach()) < 0
-        if not reflects.any():
+        if not anywhere(reflects):
             return orthogonal
         # The nearest rotation reverses the direction of the smallest singular value.
         weakest = torch.linalg.svd(matrix).Vh[..., -1:, :]

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .branching import is_tracked
+
 # Below this argument, eight terms of each series give double precision.
 _SERIES_BELOW = 1e-2
 _COS = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
@@ -26,7 +28,7 @@ def squared_norms(vectors: Tensor, axes: tuple[int, ...]) -> Tensor:
     if not axes:
         return real_product(vectors, vectors)
     # The fused kernel is the faster one only on long axes, and has no second derivative at zero.
-    if vectors.requires_grad or vectors.is_complex() or vectors.shape[axes[-1]] < 32:
+    if is_tracked(vectors) or vectors.is_complex() or vectors.shape[axes[-1]] < 32:
         return real_product(vectors, vectors).sum(axes, keepdim=True)
     return torch.linalg.vector_norm(vectors, dim=axes, keepdim=True).square()
 

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from .branching import is_transformed
 
 Entrywise = Callable[[Tensor], Tensor]
 
 
 def matrix_function(matrix: Tensor, function: Entrywise) -> Tensor:
     """f(A). It has a derivative everywhere, and a second one where the eigenvalues differ."""
-    return _MatrixFunction.apply(matrix, function)
+    return _MatrixFunction.apply(matrix, function)[0]
 
 
 def trace_function(matrix: Tensor, function: Entrywise) -> Tensor:
@@ -27,6 +28,8 @@ def trace_function(matrix: Tensor, function: Entrywise) -> Tensor:
 
 def _derivative(function: Entrywise) -> Entrywise:
     def slope(values: Tensor) -> Tensor:
+        if is_transformed(values):
+            return torch.func.grad(lambda entries: function(entries).sum())(values)
         tracked = torch.is_grad_enabled() and values.requires_grad
         with torch.enable_grad():
             values = values if tracked else values.detach().requires_grad_()
@@ -49,30 +52,48 @@ def _divided_differences(values: Tensor, function: Entrywise) -> Tensor:
 
 class _MatrixFunction(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, matrix: Tensor, function: Entrywise) -> Tensor:
+    def forward(matrix: Tensor, function: Entrywise) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors = torch.linalg.eigh(matrix)
-        context.save_for_backward(matrix, values, vectors)
-        context.function = function
-        return (vectors * function(values)[..., None, :]) @ vectors.mH
+        return (vectors * function(values)[..., None, :]) @ vectors.mH, values, vectors
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        (matrix, context.function), (_, *eigenpairs) = inputs, output
+        context.mark_non_differentiable(*eigenpairs)
+        context.save_for_backward(matrix, *eigenpairs)
+        context.differences = None
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor, *_: Tensor) -> tuple[Tensor, None]:
         matrix, values, vectors = context.saved_tensors
         if torch.is_grad_enabled():  # A further derivative needs the eigenpairs in the graph.
             values, vectors = torch.linalg.eigh(matrix)
+            differences = _divided_differences(values, context.function)
+        elif (differences := context.differences) is None:  # Each Hessian product comes here.
+            differences = context.differences = _divided_differences(values, context.function)
         rotated = vectors.mH @ ((outer + outer.mH) / 2) @ vectors
-        weighted = rotated * _divided_differences(values, context.function)
-        return vectors @ weighted @ vectors.mH, None
+        return vectors @ (rotated * differences) @ vectors.mH, None
+
+    @staticmethod
+    def vmap(_: Any, in_dims: Any, matrix: Tensor, function: Entrywise) -> tuple[Any, Any]:
+        return _MatrixFunction.apply(matrix.movedim(in_dims[0], 0), function), (0, 0, 0)
 
 
 class _TraceFunction(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, matrix: Tensor, function: Entrywise) -> Tensor:
-        context.save_for_backward(matrix)
-        context.function = function
+    def forward(matrix: Tensor, function: Entrywise) -> Tensor:
         return function(torch.linalg.eigvalsh(matrix)).sum(-1)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        matrix, context.function = inputs
+        context.save_for_backward(matrix)
 
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
         (matrix,) = context.saved_tensors
         return outer[..., None, None] * matrix_function(matrix, _derivative(context.function)), None
+
+    @staticmethod
+    def vmap(_: Any, in_dims: Any, matrix: Tensor, function: Entrywise) -> tuple[Tensor, int]:
+        return _TraceFunction.apply(matrix.movedim(in_dims[0], 0), function), 0

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold, real_entries
+from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .retraction import Retraction
 from .smooth import (
@@ -39,7 +40,7 @@ class _UnitVectors(Manifold):
         return self.normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        if (self._dot(x + y, x + y) <= (4 * epsilon(x)) ** 2).any():
+        if anywhere(self._dot(x + y, x + y) <= (4 * epsilon(x)) ** 2):
             raise ValueError(
                 "log(x, y) has no single value for opposite points. Move one of them a little."
             )
@@ -74,7 +75,7 @@ class _UnitVectors(Manifold):
 
     def _project(self, x: Tensor) -> Tensor:
         largest = self._largest(x)
-        if (largest == 0).any():
+        if anywhere(largest == 0):
             raise ValueError(
                 f"Cannot project onto {self}: a zero vector has no direction. "
                 "Start from nonzero values, such as torch.randn."
