@@ -13,14 +13,14 @@ import pytest
 from problems import ROOT
 
 LAYERS = [
-    {"_options", "_precision", "_random", "_storage", "_warnings"},
+    {"_elementwise", "_options", "_precision", "_random", "_storage", "_warnings"},
     {"manifolds", "linalg"},
     {"parameter"},
     {"constraints", "objective"},
     {"solvers"},
     {"optim"},
     {"monitor", "diagnostics", "bounds"},
-    {"sdp"},
+    {"sdp", "functional"},
     {"cli", "_moved"},
     {"__init__", "__main__"},
 ]

@@ -19,8 +19,10 @@ from .operator import SmallestEigenvalue, SymmetricOperator
 _SPARE_SAMPLES = 8
 # Each round halves the logarithm of the imbalance, so these cover the range of float64.
 _EQUILIBRATION_ROUNDS = 12
+# They end once no logarithm is further off than this.
+_BALANCED = 1.0
 # An entry of the matrix has been through a few roundings.
-_ROUNDINGS = 4
+ROUNDINGS = 4
 # Eigenvalues below this many times the resolution have too few digits, and are measured again.
 _REMEASURE_BELOW = 100
 
@@ -82,14 +84,14 @@ def diagonalize(operator: SymmetricOperator) -> Spectrum:
     basis = vectors.double()
     matrix = basis @ _images(operator.apply, vectors).T
     # The true matrix is symmetric, so the asymmetry shows how large the rounded terms were.
-    sizes = matrix.abs() + (matrix - matrix.T).abs() / (_ROUNDINGS * operator.accuracy)
+    sizes = matrix.abs() + (matrix - matrix.T).abs() / (ROUNDINGS * operator.accuracy)
     if operator.term:
         sizes += (basis @ _images(operator.term, vectors).T).abs()
-    scales = _equilibrate(sizes.maximum(sizes.T), torch.finfo(vectors.dtype).tiny)[:, None]
+    scales = ruiz_scales(sizes.maximum(sizes.T), torch.finfo(vectors.dtype).tiny)[:, None]
     matrix = scales * matrix * scales.T
     values, rotation = torch.linalg.eigh((matrix + matrix.T) / 2)
     basis, rotation = scales * basis, rotation.T.contiguous()
-    resolution = _ROUNDINGS * operator.accuracy * max(1.0, values.abs().max().item())
+    resolution = ROUNDINGS * operator.accuracy * max(1.0, values.abs().max().item())
 
     # In products along the weak directions themselves, the stiff ones no longer cancel.
     weak = values.abs() < _REMEASURE_BELOW * resolution
@@ -129,11 +131,15 @@ def _images(apply: Operator, vectors: Tensor) -> Tensor:
     return images
 
 
-def _equilibrate(sizes: Tensor, tiny: float) -> Tensor:
+def ruiz_scales(sizes: Tensor, tiny: float) -> Tensor:
     """Ruiz's scaling s, for which the largest sᵢ · sizesᵢⱼ · sⱼ in each row is near 1."""
-    empty = sizes.amax(1) < tiny
-    scales = sizes.new_ones(len(sizes))
+    empty = sizes.amax(-1) < tiny
+    scales = torch.ones_like(sizes[..., 0])
     for _ in range(_EQUILIBRATION_ROUNDS):
-        scales = scales / ((sizes * scales).amax(1) * scales).masked_fill(empty, 1).sqrt()
+        largest = ((sizes * scales[..., None, :]).amax(-1) * scales).masked_fill(empty, 1)
+        scales = scales / largest.sqrt()
+        if largest.log().abs().max() < _BALANCED:
+            break
     # A row of zeros tells nothing of its units. It is at least as soft as any other.
-    return scales if empty.all() else torch.where(empty, scales[~empty].max(), scales)
+    softest = scales.masked_fill(empty, 0).amax(-1, keepdim=True)
+    return torch.where(empty & (softest > 0), softest, scales)

@@ -11,13 +11,13 @@ from . import NonFiniteProductError, Operator
 from .operator import SymmetricOperator
 
 # Enough for the norm of nearly every row to within a factor of three.
-_PROBES = 6
+PROBES = 6
 # Each round halves the logarithm of the imbalance, so these cover rows 60 orders apart.
-_MOST_ROUNDS = 8
+MOST_ROUNDS = 8
 # Rows closer than this differ by little more than the probes' own scatter.
-_BALANCED_WITHIN = 100.0
+BALANCED_WITHIN = 100.0
 # A coordinate with less of its length in the subspace than this has a row of rounding errors.
-_LEAST_SHARE = 1e-3
+LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -51,25 +51,25 @@ class Scaling:
         return self.scales / self.scales.max()
 
 
-def equilibrate(operator: SymmetricOperator, *, rounds: int = _MOST_ROUNDS) -> Scaling:
+def equilibrate(operator: SymmetricOperator, *, rounds: int = MOST_ROUNDS) -> Scaling:
     """Ruiz's iteration, with row norms from random products (after Bradley and Murray)."""
-    samples = [operator.sample() for _ in range(_PROBES)]
+    samples = [operator.sample() for _ in range(PROBES)]
     # A coordinate that is nearly normal has a short row, whatever its units.
     share = (4 * _root_mean_square(samples)).clamp_max(1)
     scales = torch.ones_like(share)
     for done in range(rounds):
         if done:
-            samples = [operator.project(scales * operator.sample()) for _ in range(_PROBES)]
+            samples = [operator.project(scales * operator.sample()) for _ in range(PROBES)]
         rows = _root_mean_square([operator.apply(sample) for sample in samples])
         if operator.term:
             rows = rows.hypot(_root_mean_square([operator.term(sample) for sample in samples]))
         if not rows.isfinite().all():
             raise NonFiniteProductError
-        known = (rows >= torch.finfo(rows.dtype).tiny) & (share > _LEAST_SHARE)
+        known = (rows >= torch.finfo(rows.dtype).tiny) & (share > LEAST_SHARE)
         norms = (scales * rows / share)[known]
         if not len(norms):
             return Scaling(scales, operator.project, is_uniform=not done)
-        balanced = bool(norms.max() <= _BALANCED_WITHIN * norms.min())
+        balanced = bool(norms.max() <= BALANCED_WITHIN * norms.min())
         if balanced and not done:
             return Scaling(scales / norms.median().sqrt(), operator.project, is_uniform=True)
         scales[known] /= norms.sqrt()

@@ -17,6 +17,11 @@ from .norms import normalized, unit_of
 _MEMORY_BYTES = 2**26
 
 
+def least_overlap(failure_probability: float, dimension: int) -> float:
+    """δ: for a uniform unit vector v and a given w, |⟨w, v⟩| < δ has a chance below δ √(2n/π)."""
+    return failure_probability * math.sqrt(math.pi / (2 * dimension))
+
+
 class Lanczos:
     """The three-term recurrence of a symmetric operator on the range of `project`.
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import Operator
 from .dense import diagonalize
-from .lanczos import Lanczos
+from .lanczos import Lanczos, least_overlap
 from .norms import norm, normalized
 from .operator import SmallestEigenvalue, SymmetricOperator
 
@@ -35,8 +35,7 @@ def smallest_eigenvalue(
     if operator.dimension <= min(EXACT_UP_TO, max_products):
         return diagonalize(operator).lowest()
 
-    # A uniform unit vector meets a given one by less than δ with probability below δ √(2n/π).
-    overlap = FAILURE_PROBABILITY * math.sqrt(math.pi / (2 * operator.dimension))
+    overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
     lanczos = Lanczos(operator.apply, operator.project, operator.sample())
     lower_bound, budget = -math.inf, max_products
     while True:

@@ -69,15 +69,19 @@ def as_loss(loss: Any) -> Tensor:
     return loss.reshape(()) if loss.ndim else loss
 
 
-def differentiate(loss: Tensor, parameters: Sequence[Tensor], **options: Any) -> Gradients:
-    """The loss's gradients; None for a parameter that it does not use."""
-    if not parameters:
-        return []
+def check_attached(loss: Tensor) -> None:
     if not loss.requires_grad:
         raise ValueError(
             "The loss is detached from the parameters, so it has no gradient. Compute it from them "
             "with torch operations, without .item(), .detach(), .data or torch.no_grad()."
         )
+
+
+def differentiate(loss: Tensor, parameters: Sequence[Tensor], **options: Any) -> Gradients:
+    """The loss's gradients; None for a parameter that it does not use."""
+    if not parameters:
+        return []
+    check_attached(loss)
     return torch.autograd.grad(loss, parameters, allow_unused=True, **options)
 
 

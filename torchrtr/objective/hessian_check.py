@@ -19,7 +19,7 @@ from .objective import USER
 from .products import Secant
 
 # Agreement, in multiples of ε^(2/3), the least error of a central difference.
-_TOLERANCE = 50
+TOLERANCE = 50
 # Differences have settled where neighbouring lengths agree to this share.
 _SETTLED_WITHIN = 0.1
 # A gap that is this many times their own scatter is no accident.
@@ -75,7 +75,7 @@ class _Check(NamedTuple):
         for secant in itertools.chain(*differences.secants(self.unit)):
             claimed, rate = self._claimed(self.hessian, secant), self._as_tangent(secant.rate)
             gap, measured = claimed - rate, self.measure(rate)
-            if self.measure(gap) <= _TOLERANCE * differences.accuracy * max(self.scale, measured):
+            if self.measure(gap) <= TOLERANCE * differences.accuracy * max(self.scale, measured):
                 return Agreement.AGREE
             if measured:  # A gradient that did not change at all was only too coarse.
                 comparisons.append(_Comparison(secant, claimed, gap, measured))

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._elementwise import Real
 from ..linalg.norms import norm
 from .point import Point
 
@@ -51,8 +52,13 @@ def rounding_noise(point: Point, *, at_most: bool = False) -> float:
     With `at_most`, an upper bound on that which takes no pass over the point.
     """
     normal = point.euclidean_grad_norm * point.norm if at_most else point.sensitivities[1]
-    own = _error(torch.finfo(point.loss_dtype).eps) * abs(point.loss)
-    return own + _error(point.space.epsilon) * normal + point.tiny
+    return expected_noise(point.loss, point.loss_dtype, normal, point.space.epsilon) + point.tiny
+
+
+def expected_noise(
+    loss: Real, dtype: torch.dtype, normal_sensitivity: Real, epsilon: float
+) -> Real:
+    return _error(torch.finfo(dtype).eps) * abs(loss) + _error(epsilon) * normal_sensitivity
 
 
 def _error(epsilon: float) -> float:
@@ -144,7 +150,7 @@ def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
             break
         # Hurry through lengths that the cost does not notice.
         room = math.sqrt(floor / spans[-1].signal) / _GROWTH if spans[-1].signal else 0.0
-        t *= _GROWTH if spans[-1].change else max(_GROWTH**2, min(room, 1 / point.epsilon))
+        t *= _GROWTH if spans[-1].change else max(_GROWTH**2, min(room, _GROWTH**4))
     noise = _noise(spans, floor)
     return Survey(
         noise,
@@ -154,13 +160,20 @@ def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
     )
 
 
+def simpson_rise(here: Tensor, ahead: Tensor, behind: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """f(x + a) − f(x + b), from the Euclidean gradients at x and at those two points.
+
+    It integrates along the parabola through the three points as they are stored, so that neither
+    their rounding nor the manifold's curvature enters.
+    """
+    return (ahead * (3 * a + b) + 4 * here * (a - b) - behind * (a + 3 * b)).sum(-1) / 6
+
+
 def _span(point: Point, ahead: Point, behind: Point, length: float) -> _Span:
-    # Along the parabola through the three points as they are stored, so that neither their
-    # rounding nor the manifold's curvature enters.
     x, gradient = point.flat_values.double(), point.flat_gradient.double()
     a, b = ahead.flat_values.double() - x, behind.flat_values.double() - x
     ends = ahead.flat_gradient.double(), behind.flat_gradient.double()
-    simpson = (ends[0].dot(3 * a + b) + 4 * gradient.dot(a - b) - ends[1].dot(a + 3 * b)) / 6
+    simpson = simpson_rise(gradient, *ends, a, b)
     chord = point.displacement(ahead) - point.displacement(behind)
     turn = (ahead.gradient - behind.gradient).double().dot(chord.double()) / 4
     moved = x.abs().masked_fill((a == 0) & (b == 0), 0)
@@ -184,10 +197,19 @@ def _plateau(errors: Sequence[float], signal: float) -> float:
 
 
 def _noise(spans: Sequence[_Span], floor: float) -> float:
-    signal = spans[-1].signal if spans else 0.0
-    levels = [
+    signal = min(spans[-1].signal, spans[-1].change) if spans else 0.0
+    plateau = max(
         _plateau([abs(span.error) for span in spans], signal),
         _plateau([span.even_error for span in spans], signal),
+    )
+    # A bounded part of the cost makes a plateau too, but only above changes that were resolved.
+    resolved = (
+        span.signal / _CLEARLY
+        for span in spans
+        if _CLEARLY * max(floor, abs(span.error), span.even_error) < span.signal
+    )
+    levels = [
+        min(plateau, next(resolved, math.inf)),
         # Where the cost is nearly zero, its noise grows from the first length on.
         *(min(abs(span.error), span.rounding) for span in spans[:2]),
         # A change that the slopes show and the cost does not is below its resolution.
@@ -244,7 +266,7 @@ def _has_kink(spans: Sequence[_Span], noise: float) -> bool:
 def _hidden_decrease(spans: Sequence[_Span], noise: float) -> float:
     """s²/2c, for a slope s that the gradient lacks and the curvature c.
 
-    It must show from the first clear error on: far out, Simpson's own error grows like t too.
+    It must show at all lengths that could show it: far out, Simpson's own error grows like t too.
     """
     clear = itertools.dropwhile(
         lambda span: not span.change or abs(span.error) <= _CLEARLY * (span.rounding + noise), spans
@@ -256,5 +278,10 @@ def _hidden_decrease(spans: Sequence[_Span], noise: float) -> float:
         run.append(span)
     if len(run) < _FEWEST_LENGTHS - 1:
         return 0.0
+    slope, first = run[-1].error / run[-1].length, spans.index(run[0])
+    for span in spans[max(first - _FEWEST_LENGTHS, 0) : first]:
+        missing = abs(slope) * span.length
+        if span.change and abs(span.error) + span.rounding + noise < missing / 2:
+            return 0.0
     error, bend = run[-1].error, abs(run[-1].second_difference)
     return error / 8 * (error / bend) if bend else math.inf

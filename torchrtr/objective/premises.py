@@ -8,7 +8,7 @@ from .noise import rounding_noise, survey
 from .point import Point
 
 # Two evaluations of one function stay within this many times the noise that is expected.
-_MARGIN = 16
+MARGIN = 16
 # A share of the point's size that is sure to show in a cost which depends on it.
 _NUDGE = 0.01
 
@@ -37,13 +37,13 @@ def hides_parameters(point: Point) -> bool:
         return True
     direction = nearby.tangent.sample(private_generator(point.space.device, "checkpoint"))
     found = survey(nearby, point.epsilon ** (2 / 3) * direction)
-    return found.hidden_decrease > _MARGIN * found.noise
+    return found.hidden_decrease > MARGIN * found.noise
 
 
 def _uses_the_unused(point: Point) -> bool:
     """Whether the cost depends on parameters to which autograd found no path."""
     trial = None if all(point.used) else _nudged(point, [not used for used in point.used])
-    return trial is not None and abs(trial.loss - point.loss) > _MARGIN * rounding_noise(point)
+    return trial is not None and abs(trial.loss - point.loss) > MARGIN * rounding_noise(point)
 
 
 def _nudged(point: Point, moving: list[bool]) -> Point | None:
@@ -75,7 +75,7 @@ def _lacks_invariance(point: Point) -> str | None:
 
 def _is_rounding(point: Point, index: int, difference: float) -> bool:
     """Whether rounding one parameter anew can change the cost by this much."""
-    if difference <= _MARGIN * rounding_noise(point):
+    if difference <= MARGIN * rounding_noise(point):
         return True
     # The terms of a cost may be far larger than their sum. A change of √ε in the parameter moves
     # the cost by at least ε times their size.
@@ -86,7 +86,7 @@ def _is_rounding(point: Point, index: int, difference: float) -> bool:
         manifold.retract(x, point.epsilon**0.5 * manifold.project_tangent(x, u)) for u in nudges
     ]
     changes = [abs(_loss_with(point, index, y) - point.loss) for y in nearby]
-    return difference <= _MARGIN * max(changes)
+    return difference <= MARGIN * max(changes)
 
 
 def _loss_with(point: Point, index: int, value: Tensor) -> float:

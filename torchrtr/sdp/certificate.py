@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._random import private_generator
 from ..linalg import Operator
-from ..linalg.lanczos import Lanczos
+from ..linalg.lanczos import Lanczos, least_overlap
 from .cholesky import Cholesky
 from .cost import EPSILON, Array, Cost, without_diagonal
 
@@ -152,7 +152,7 @@ class Certifier:
 
     def _randomized(self, slack: Slack) -> tuple[Lanczos, float]:
         self._randomized_attempts += 1
-        return self.lanczos(slack), _FAILURE_PROBABILITY * math.sqrt(math.pi / (2 * len(slack.z)))
+        return self.lanczos(slack), least_overlap(_FAILURE_PROBABILITY, len(slack.z))
 
     def _bound(self, slack: Slack, shift: float, kind: str) -> Bound:
         # Any of the attempts so far might have been the one to succeed falsely.

@@ -21,7 +21,7 @@ from .newton_model import CheckedModel, Newton, Softest
 from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
 
 # Within this many roundings of a flat minimum, like that of x⁴, a step gains less than its noise.
-_NEAREST = 16
+NEAREST = 16
 # An entry that the Newton step changes by this share is not near its own optimum.
 _FAR = 0.01
 # One sample could fall along a soft direction.
@@ -109,7 +109,7 @@ class Examination:
     def rounding_cost(self) -> float:
         """What the cost rises by when a minimizer is rounded to the dtype."""
         steps = [
-            _NEAREST * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
+            NEAREST * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
         ]
         hessian = self._checked.model.hessian
         return max(abs(step.double().dot(hessian(step).double()).item()) for step in steps) / 2
@@ -236,7 +236,7 @@ class Examination:
     @property
     def _own_noise(self) -> float:
         """ε · Σ Hᵢᵢ xᵢ², the noise of a quadratic with this Hessian that is written out."""
-        return self.rounding_cost / self.point.epsilon / (_NEAREST * _NEAREST)
+        return self.rounding_cost / self.point.epsilon / (NEAREST * NEAREST)
 
     def _is_short(self, share: float) -> bool:
         """Whether the Newton step moves no entry by more than this share of its largest value."""

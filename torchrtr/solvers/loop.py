@@ -14,8 +14,8 @@ from .result import Record, Result, StepDetails
 from .step_judge import StepJudge
 from .stopping import StallWatch
 
-_MAX_ITER = Verdict("max_iter", "Reached max_iter. Call minimize again to go on.")
-_MAX_TIME = Verdict("max_time", "Reached max_time. Call minimize again to go on.")
+MAX_ITER = Verdict("max_iter", "Reached max_iter. Call minimize again to go on.")
+MAX_TIME = Verdict("max_time", "Reached max_time. Call minimize again to go on.")
 _STOPPED = Verdict("stopped", "The callback asked to stop.")
 # So many iterations show how a run is going.
 _RECENT = 100
@@ -70,7 +70,7 @@ class Run:
         self._publish(None)
         with _ProgressBar(progress) as bar:
             while verdict is None and len(history) < max_iter:
-                outcome = _MAX_TIME if self._objective.out_of_time() else self._next_move()
+                outcome = MAX_TIME if self._objective.out_of_time() else self._next_move()
                 if isinstance(outcome, Verdict):
                     verdict = outcome
                     break
@@ -99,7 +99,7 @@ class Run:
                     solver.follow(iterate, iterate.lead) if iterate.lead else solver.step(iterate)
                 )
             except OutOfTimeError:
-                return _MAX_TIME
+                return MAX_TIME
             if isinstance(outcome, Move):
                 return outcome
             self._note(outcome)
@@ -113,7 +113,7 @@ class Run:
         try:
             return self._stopping.check_termination(self.iterate, self._solver)
         except OutOfTimeError:
-            return _MAX_TIME
+            return MAX_TIME
 
     def _note(self, stall: Stall) -> None:
         self.iterate.stall, self._is_checked = stall, False
@@ -173,7 +173,7 @@ class Run:
 def _out_of_iterations(history: list[Record]) -> Verdict:
     recent = history[-_RECENT:]
     if sum(not record.accepted for record in recent) < _RECENT / 4:
-        return _MAX_ITER
+        return MAX_ITER
     return Verdict(
         "max_iter",
         "Reached max_iter, with many steps rejected. Check that the cost is smooth and its "

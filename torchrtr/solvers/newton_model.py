@@ -130,8 +130,13 @@ class NewtonModel(ABC):
 
     @property
     def _margin(self) -> float:
-        margin = max(_LEAST_MARGIN, _EIGENVALUE_MARGIN * self.operator.accuracy)
-        return min(margin, self.point.epsilon**0.5)  # Half precision rounds only its results.
+        return eigenvalue_margin(self.operator.accuracy, self.point.epsilon)
+
+
+def eigenvalue_margin(accuracy: float, epsilon: float) -> float:
+    """How far below zero a scaled eigenvalue may lie, for products of this accuracy."""
+    margin = max(_LEAST_MARGIN, _EIGENVALUE_MARGIN * accuracy)
+    return min(margin, epsilon**0.5)  # Half precision rounds only its results.
 
 
 def newton_model(

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 
+from .._elementwise import Real, greater, lesser, where
 from ..linalg.equilibration import equilibrate
 from ..linalg.smallest_eigenvalue import EXACT_UP_TO
 from ..linalg.truncated_cg import ModelPath, ModelStep, Path, truncated_cg
@@ -20,17 +21,15 @@ _COSTLY = 200
 _SCALED_FORCING = 0.01
 
 
-def inner_tolerance(
-    grad_norm: float, largest_grad_norm: float, enough: float, epsilon: float
-) -> float:
+def inner_tolerance(grad_norm: Real, largest_grad_norm: Real, enough: Real, epsilon: float) -> Real:
     """The factor by which a model's gradient should fall.
 
     It shrinks with the gradient, for superlinear convergence, but never asks for a gradient below
     `enough`, or for more than rounding allows.
     """
-    enough, forcing = enough / grad_norm, min(0.25, (grad_norm / largest_grad_norm) ** 0.5)
+    enough, forcing = enough / grad_norm, lesser((grad_norm / largest_grad_norm) ** 0.5, 0.25)
     # Close to the goal, a few more products are cheaper than starting another solve.
-    return min(0.5, max(enough if forcing < 30 * enough else forcing, 10 * epsilon))
+    return lesser(greater(where(forcing < 30 * enough, enough, forcing), 10 * epsilon), 0.5)
 
 
 @dataclass

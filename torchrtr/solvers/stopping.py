@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import torch
 
+from .._elementwise import Real
 from .._warnings import warn
 from ..linalg import NonFiniteProductError
 from ..linalg.norms import norm
@@ -23,7 +24,7 @@ _SECOND_ORDER_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-10, 1e-8
 # Steps within this many times that accuracy, relative to the point, may be the last ones.
 _NEAR = 32
 # A scaled eigenvalue below -ε to this power is neither rounding nor the trace of a symmetry.
-_CLEARLY_NEGATIVE = 1 / 3
+CLEARLY_NEGATIVE = 1 / 3
 # A saddle that only the slopes can show is left this often in a run. More would be idling.
 _MOST_BLIND_ESCAPES = 8
 
@@ -52,8 +53,8 @@ def gradient_accuracy(epsilon: float, *, second_order: bool) -> float:
 
 
 def candidate_eps_g(
-    accuracy: float, euclidean_grad_norm: float, curvature: float, length: float
-) -> float:
+    accuracy: float, euclidean_grad_norm: Real, curvature: Real, length: Real
+) -> Real:
     """A multiple of the gradient's rounding error: from its projection, and from the point's."""
     return accuracy * (euclidean_grad_norm + curvature * length)
 
@@ -222,7 +223,7 @@ class CriticalPointRule:
         declined = eps_g is not None and eps_g < math.inf and point.grad_norm > 0
         softest = evidence.softest(slack)
         if softest.curvature < 0:
-            is_clear = softest.scaled_value < -(point.epsilon**_CLEARLY_NEGATIVE)
+            is_clear = softest.scaled_value < -(point.epsilon**CLEARLY_NEGATIVE)
             is_clear = is_clear and softest.curvature < (-2 * slack if declined else 0)
             if lead := evidence.lead_by_curvature(softest, beyond_newton=declined and not is_clear):
                 return lead
@@ -238,22 +239,30 @@ class CriticalPointRule:
         return evidence.lead_by_flatness(softest, beyond_newton=declined)
 
     def _claim(self, iterate: Iterate) -> Verdict:
-        eps_g, eps_h, *_ = self._tolerances
         assert iterate.eps_g is not None
         iterate.eps_g = max(iterate.eps_g, iterate.point.grad_norm)
-        message = f"‖grad‖ ≤ {iterate.eps_g:.3g}"
-        if eps_g is None:
-            message = "The Newton step gains no more than the cost's noise"
-        if eps_h == math.inf:
-            return Verdict("first_order", f"{message}.", converged=True)
-        if iterate.failure_probability is None:
-            return Verdict(
-                "first_order",
-                f"{message}. Lanczos could not rule out an eigenvalue below -{iterate.eps_h:.3g}. "
-                "Raise max_lanczos, or loosen eps_h.",
-            )
-        curvature = "no curvature leads lower" if eps_h is None else f"λmin ≥ -{eps_h:.3g}"
-        return Verdict("second_order", f"{message}, and {curvature}.", converged=True)
+        if self._tolerances.eps_h == math.inf or iterate.failure_probability is not None:
+            return claim(self._tolerances)
+        established = claim(self._tolerances._replace(eps_h=math.inf)).message
+        return Verdict(
+            "first_order",
+            f"{established} Lanczos could not rule out an eigenvalue below -{iterate.eps_h:.3g}. "
+            "Raise max_lanczos, or loosen eps_h.",
+        )
+
+
+def claim(tolerances: Tolerances) -> Verdict:
+    """The verdict on a point that has passed every test."""
+    eps_g, eps_h, *_ = tolerances
+    slope = (
+        "The Newton step gains no more than the cost's noise"
+        if eps_g is None
+        else f"‖grad‖ ≤ {eps_g:.3g}"
+    )
+    if eps_h == math.inf:
+        return Verdict("first_order", f"{slope}.", converged=True)
+    curvature = "no curvature leads lower" if eps_h is None else f"λmin ≥ -{eps_h:.3g}"
+    return Verdict("second_order", f"{slope}, and {curvature}.", converged=True)
 
 
 def _stalled(point: Point, reason: str, tolerance: str | None) -> Verdict:

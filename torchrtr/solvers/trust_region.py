@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from torch import Tensor
+
+from .._elementwise import Real, lesser, where
 from ..linalg import Operator
 from ..linalg.truncated_cg import SHRINK, Path, truncated_cg
 from ..objective import Point
@@ -14,11 +17,10 @@ from .second_order import ModelSolver, Plan
 from .state import TrustRegionState
 
 
-def next_radius(radius: float, rho: float, on_boundary: bool, max_radius: float) -> float:
+def next_radius(radius: Real, rho: Real, on_boundary: bool | Tensor, max_radius: float) -> Real:
     """Algorithm 3's rule for Δ."""
-    if rho < 1 / 4:
-        return radius / SHRINK
-    return min(2 * radius, max_radius) if rho > 3 / 4 and on_boundary else radius
+    kept = where((rho > 3 / 4) & on_boundary, lesser(2 * radius, max_radius), radius)
+    return where(rho < 1 / 4, radius / SHRINK, kept)
 
 
 class InnerBudget(Protocol):
