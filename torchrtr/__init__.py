@@ -3,6 +3,7 @@
 from . import _moved, bounds, sdp  # noqa: F401
 from .constraints import constrain, unconstrain
 from .diagnostics import check_gradient, check_hessian, check_manifold, check_retraction, lambda_min
+from .functional import Minima, Minimum, minimize, minimize_batch
 from .manifolds import (
     ComplexCircle,
     DoublyStochastic,
@@ -57,6 +58,8 @@ __all__ = [
     "LevelSet",
     "Manifold",
     "ManifoldParameter",
+    "Minima",
+    "Minimum",
     "Oblique",
     "PSDFixedRank",
     "PoincareBall",
@@ -86,6 +89,8 @@ __all__ = [
     "check_retraction",
     "constrain",
     "lambda_min",
+    "minimize",
+    "minimize_batch",
     "sdp",
     "unconstrain",
 ]

@@ -219,8 +219,16 @@ class Manifold(ABC):
         """Whether points of manifolds that print alike can be copies along a new first axis."""
         return self.capabilities.copywise and bool(self._point_ndim) and is_dataclass(self)
 
+    def for_stacks_of(self, x: Tensor) -> "Manifold | None":
+        """The manifold that acts alike on each of a stack of such tensors, if there is one."""
+        return self if self.capabilities.copywise else None
+
     def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor | None:
         """On a quotient, another tensor that stands for the same point; otherwise None."""
+        return None
+
+    def vertical_slope(self, x: Tensor, gradient: Tensor) -> Tensor | None:
+        """On a quotient, how a function changes among equivalent tensors; otherwise None."""
         return None
 
     def _project(self, x: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from .._random import private_generator
 from .base import Manifold, real_entries
 from .branching import anywhere, everywhere, is_tracked, is_transformed
 from .capabilities import CLOSED_FORM
-from .matrices import random_unitary
+from .matrices import random_unitary, skew_part
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
 from .spectral import matrix_function, trace_function
@@ -183,6 +183,9 @@ class PSDFixedRank(Manifold):
 
     def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor:
         return x @ random_unitary(x, generator)
+
+    def vertical_slope(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return skew_part(x.mH @ gradient)
 
     def tangent_space_at(self, x: Tensor) -> _Horizontal:
         return _Horizontal(self, x)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .base import real_entries
 from .branching import everywhere
 from .capabilities import CLOSED_FORM
-from .matrices import add_product, identity_like, random_unitary
+from .matrices import add_product, identity_like, random_unitary, skew_part
 from .orthonormal import Orthonormal, is_wide, on_columns, tall
 from .retraction import Retraction
 from .smooth import arcsin_squared, double_angle_over_sine
@@ -53,6 +53,9 @@ class Grassmann(Orthonormal):
     def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor:
         turn = random_unitary(tall(x), generator)
         return turn @ x if is_wide(x) else x @ turn
+
+    def vertical_slope(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return skew_part(tall(x).mH @ tall(gradient))
 
     def named_retractions(self) -> list[Retraction]:
         return [

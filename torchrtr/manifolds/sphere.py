@@ -119,6 +119,9 @@ class Sphere(_UnitVectors):
         if not isinstance(self.dim, int) or isinstance(self.dim, bool):
             raise TypeError(f"dim must be the integer index of an axis, not {self.dim!r}.")
 
+    def for_stacks_of(self, x: Tensor) -> Manifold | None:
+        return Sphere(self.dim % x.ndim - x.ndim) if self.capabilities.copywise else None
+
     def can_stack(self) -> bool:
         return self.dim < 0 and super().can_stack()  # A new first axis would renumber the others.
 

@@ -1,0 +1,160 @@
+"""`minimize`: the optimizers as one differentiable function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from .._options import check_choice
+from ..linalg import NonFiniteProductError
+from ..objective import Derivatives, Objective, Point
+from ..objective.batch import BatchObjective
+from ..objective.batch_space import BatchSpace
+from ..objective.closure import as_loss
+from ..objective.hessian import Hessian
+from ..objective.objective import AUTOGRAD
+from ..objective.replay import Replay
+from ..objective.space import Values
+from ..optim import ARC, RTR, Result, RiemannianArmijo, RiemannianCG, RiemannianLBFGS
+from ..optim.base import RiemannianOptimizer
+from ..parameter import ManifoldParameter
+from ..solvers.newton_model import CheckedModel
+from .implicit import Solved, with_gradients
+from .problem import Problem, map_tensors, outside_the_compiler
+from .results import Minimum
+
+_METHODS: dict[str, Any] = {
+    "rtr": RTR,
+    "arc": ARC,
+    "lbfgs": RiemannianLBFGS,
+    "cg": RiemannianCG,
+    "armijo": RiemannianArmijo,
+}
+_RUN_OPTIONS = set(inspect.signature(RiemannianOptimizer.minimize).parameters) - {"self", "closure"}
+
+
+@outside_the_compiler
+def minimize(
+    cost: Callable[..., Tensor],
+    start: Any,
+    manifold: Any,
+    *,
+    args: Any = (),
+    method: str = "rtr",
+    **options: Any,
+) -> Minimum:
+    """Minimize `cost(x, *args)` over a manifold. Gradients flow through the solution.
+
+    Args:
+        cost: returns a real scalar tensor.
+        start: a tensor, or a tuple of them for a product of manifolds. `x` has its structure. It
+            is projected if it is not feasible, and never changed.
+        manifold: a manifold, or a tuple with one for each part of `start`.
+        args: further arguments of `cost`. The result is differentiable in these, and in any tensor
+            or module that `cost` closes over.
+        method: "rtr", "arc", "lbfgs", "cg" or "armijo".
+        options: that optimizer's, and those of its `minimize`, such as `max_iter`.
+
+    >>> A = torch.diag(torch.tensor([1.0, 2.0, 3.0])).requires_grad_()
+    >>> found = minimize(lambda x, A: x @ A @ x, torch.ones(3), Sphere(), args=(A,))
+    >>> found.loss.backward()  # The derivative of the lowest eigenvalue.
+    >>> found.status, round(A.grad[0, 0].item(), 4)
+    ('second_order', 1.0)
+    """
+    check_choice("method", method, _METHODS)
+    problem = Problem(cost, start, manifold, args)
+    with problem.solving():
+        # The derivative must see the dropout mask that the solve had.
+        replay = Replay([x.device for x in problem.starts], first_call_counts=False)
+        parameters, result = solve_alone(
+            problem, problem.starts, problem.args, _METHODS[method], options
+        )
+        values = [parameter.detach()[None] for parameter in parameters]
+
+        def cost_of_one(_: Tensor, points: Values) -> Tensor:
+            with (
+                replay.call(),
+                torch.compiler.set_stance("force_eager"),
+                sdpa_kernel(SDPBackend.MATH),
+            ):
+                loss = problem.cost([x[0] for x in points], *problem.args)
+            return as_loss(loss if isinstance(loss, Tensor) else values[0].real.new_tensor(loss))[
+                None
+            ]
+
+        objective = BatchObjective(cost_of_one, BatchSpace(problem.manifolds, problem.starts), 1)
+        rows = torch.zeros(1, dtype=torch.long, device=objective.space.device)
+        loss = cost_of_one(rows, values).detach().clone().fill_(result.loss)
+        if problem.wants_gradient:
+            with torch.enable_grad():
+                is_differentiable = cost_of_one(rows, values).requires_grad
+            if is_differentiable and options.get("process_group") is not None:
+                raise ValueError(
+                    "No gradient flows through a solve with a process_group. Detach what the cost "
+                    "depends on, or call minimize under torch.no_grad()."
+                )
+            has_hessian = (
+                is_differentiable
+                and result.converged
+                and has_exact_hessian(problem, parameters, problem.args, result)
+            )
+            converged, exact = (
+                torch.tensor([flag], device=rows.device) for flag in (result.converged, has_hessian)
+            )
+            values, loss = with_gradients(
+                Solved(objective, values, loss, converged, exact, is_batch=False)
+            )
+        with torch.set_grad_enabled(problem.wants_gradient):
+            point, loss = problem.as_point([x[0] for x in values]), loss[0]
+    return Minimum(
+        point=point,
+        loss=loss,
+        grad_norm=result.grad_norm,
+        lambda_min=result.lambda_min,
+        status=result.status,
+        converged=result.converged,
+        message=result.message,
+        iterations=result.iterations,
+    )
+
+
+def solve_alone(
+    problem: Problem, starts: Values, args: Any, method: Any, options: dict[str, Any]
+) -> tuple[list[Tensor], Result]:
+    """Run an optimizer from these starts. Its parameters then hold the solution."""
+    parameters: list[Tensor] = list(map(ManifoldParameter, starts, problem.manifolds))
+    optimizer = method(
+        parameters, **{name: options[name] for name in options.keys() - _RUN_OPTIONS}
+    )
+    closure = _closure(problem, parameters, args)
+    return parameters, optimizer.minimize(
+        closure, **{name: options[name] for name in options.keys() & _RUN_OPTIONS}
+    )
+
+
+def has_exact_hessian(
+    problem: Problem, parameters: list[Tensor], args: Any, result: Result
+) -> bool:
+    """Whether autograd has Hessian products at the solution, and finite differences agree."""
+    if result.status == "second_order" and result.hessian == AUTOGRAD:
+        return True
+    objective = Objective(
+        parameters, _closure(problem, parameters, args), Derivatives(), observing=True
+    )
+    objective.needs_hessian = False
+    point = Point(objective, objective.space.read(), second_order=True)
+    try:
+        is_reconciled = CheckedModel(Hessian(point), max_products=0).is_reconciled
+    except NonFiniteProductError:
+        return False
+    finally:
+        objective.space.load(point.values)
+    return is_reconciled and objective.hessian_source == AUTOGRAD
+
+
+def _closure(problem: Problem, parameters: list[Tensor], args: Any) -> Callable[[], Any]:
+    detached = map_tensors(Tensor.detach, args)
+    return lambda: problem.cost(parameters, *detached)

@@ -1,0 +1,191 @@
+"""A cost written for one problem, evaluated on many: values, gradients and Hessian products."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..linalg.batched import dot, norms
+from ..manifolds.tangent_space import Curvature
+from .batch_space import BatchSpace, BatchTangent
+from .closure import Gradients
+from .noise import expected_noise
+from .space import Values
+
+BatchCost = Callable[[Tensor, Values], Tensor]
+"""(rows, points) ↦ the costs of the problems with these numbers."""
+
+# What a factorization or a geometry raises for one problem's data.
+DATA_ERRORS = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+
+
+class BatchObjective:
+    """What all points of one run share.
+
+    Attributes:
+        units: a power of two for each problem, in which its cost is measured. So squares stay in
+            range, however the costs are scaled.
+        errors: what the cost raised for a single problem, by its number.
+    """
+
+    def __init__(self, cost: BatchCost, space: BatchSpace, count: int) -> None:
+        self._cost, self.space = cost, space
+        self.units = torch.ones(count, dtype=torch.float64, device=space.device)
+        self.loss_dtype = torch.get_default_dtype()
+        self.errors: dict[int, Exception] = {}
+
+    def evaluate(self, rows: Tensor, values: Values) -> Tensor:
+        """NaN for a problem whose cost raises. The others are found by halving the batch."""
+        try:
+            losses = self._cost(rows, values)
+            self.loss_dtype = losses.dtype
+            return losses
+        except DATA_ERRORS as error:
+            if len(rows) == 1:
+                self.errors[int(rows)] = error
+                return torch.full((1,), math.nan, dtype=values[0].real.dtype, device=rows.device)
+        halves = zip(rows.chunk(2), *(x.chunk(2) for x in values), strict=True)
+        return torch.cat([self.evaluate(half, list(points)) for half, *points in halves])
+
+
+class BatchPoint:
+    """Some problems' points, costs and derivatives, in each problem's unit.
+
+    Attributes:
+        order: 0 for the costs alone, 1 with gradients, 2 with Hessian products.
+        leaves, losses, own_gradients: as autograd has them.
+    """
+
+    def __init__(self, objective: BatchObjective, rows: Tensor, values: Values, order: int) -> None:
+        self.objective, self.space, self.rows = objective, objective.space, rows
+        self.values, self.order = values, order
+        self.leaves = [x.detach().requires_grad_(order > 0) for x in values]
+        with torch.set_grad_enabled(order > 0):
+            self.losses = objective.evaluate(rows, self.leaves)
+        self.units = objective.units[rows]
+        self.loss = self.losses.detach().double() / self.units
+        self.epsilon = max(self.space.epsilon, torch.finfo(self.losses.dtype).eps)
+
+    def moved(self, step: Tensor, order: int) -> "BatchPoint":
+        """The points that the steps lead to. The cost is inf where a step cannot be taken."""
+        space, can_move = self.space, norms(step).isfinite()
+        for part, piece in zip(space.parts, step.split(space.sizes, dim=1), strict=True):
+            if part.radius < math.inf:
+                can_move &= norms(piece) <= part.radius * (1 + space.epsilon**0.5)
+        triples = zip(
+            space.parts,
+            self.values,
+            self.tangent.vectors(step.where(can_move[:, None], 0)),
+            strict=True,
+        )
+        values = [part.retract(x, u) for part, x, u in triples]
+        can_move &= space.flatten(values).sum(1).isfinite()
+        if not can_move.all():
+            values = chosen(can_move, values, self.values)
+        trial = BatchPoint(self.objective, self.rows, values, order)
+        trial.loss = trial.loss.where(can_move & trial.loss.isfinite(), math.inf)
+        return trial
+
+    def among(self, mask: Tensor, order: int) -> "BatchPoint":
+        """Some of these problems, evaluated anew unless they are all."""
+        if order <= self.order and mask.all():
+            return self
+        return BatchPoint(self.objective, self.rows[mask], [x[mask] for x in self.values], order)
+
+    @cached_property
+    def tangent(self) -> BatchTangent:
+        return BatchTangent(self.space, self.values)
+
+    @cached_property
+    def own_gradients(self) -> Gradients:
+        if not self.losses.requires_grad:
+            return [None] * len(self.leaves)
+        seeds = torch.ones_like(self.losses)
+        return torch.autograd.grad(
+            self.losses, self.leaves, seeds, create_graph=self.order == 2, allow_unused=True
+        )
+
+    @cached_property
+    def euclidean_gradient(self) -> Values:
+        return self._dense(self.own_gradients)
+
+    @cached_property
+    def _pulled_back(self) -> Tensor:
+        return self.tangent.pull_back(self.euclidean_gradient)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.tangent.project(self.tangent.project(self._pulled_back)) / self.units[:, None]
+
+    @cached_property
+    def grad_norm(self) -> Tensor:
+        return norms(self.gradient)
+
+    @property
+    def euclidean_grad_norm(self) -> Tensor:
+        return norms(self._pulled_back / self.units[:, None])
+
+    @cached_property
+    def position(self) -> Tensor:
+        return self.tangent.coordinates(self.values).abs()
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """What the dtypes imply, as `rounding_noise` has it for one problem."""
+        normal = dot((self._pulled_back / self.units[:, None] - self.gradient).abs(), self.position)
+        tiny = torch.finfo(self.losses.dtype).tiny / self.units
+        return expected_noise(self.loss, self.losses.dtype, normal, self.space.epsilon) + tiny
+
+    def euclidean_product(self, vectors: Values) -> Values:
+        """∇²f[vectors], in the cost's own unit."""
+        pairs = [
+            (g, u)
+            for g, u in zip(self.own_gradients, vectors, strict=True)
+            if g is not None and g.requires_grad
+        ]
+        if not pairs:
+            return [torch.zeros_like(u) for u in vectors]
+        gradients, directions = zip(*pairs, strict=True)
+        return self._dense(
+            torch.autograd.grad(
+                gradients, self.leaves, directions, retain_graph=True, allow_unused=True
+            )
+        )
+
+    def rough_hessian(self, u: Tensor) -> Tensor:
+        """Hess f[u] plus a normal part."""
+        products = self.euclidean_product(self.tangent.vectors(u))
+        return self._with_curvature(
+            u, [f.pull_back(p) for f, p in zip(self.tangent.factors, products, strict=True)]
+        )
+
+    def hessian(self, u: Tensor) -> Tensor:
+        return self.tangent.project(self.rough_hessian(u))
+
+    def curvature_term(self, u: Tensor) -> Tensor:
+        """The manifolds' part of `rough_hessian`."""
+        return self._with_curvature(u, [torch.zeros_like(x) for x in self.values])
+
+    def _with_curvature(self, u: Tensor, bases: Values) -> Tensor:
+        triples = zip(self._curvatures, self.space.split(u), bases, strict=True)
+        images = [term(piece, base) if term else base for term, piece, base in triples]
+        return self.space.flatten(images) / self.units[:, None]
+
+    @cached_property
+    def _curvatures(self) -> list[Curvature | None]:
+        pairs = zip(self.tangent.factors, self.euclidean_gradient, strict=True)
+        return [factor.curvature(gradient) for factor, gradient in pairs]
+
+    def _dense(self, derivatives: Gradients) -> Values:
+        pairs = zip(derivatives, self.values, strict=True)
+        return [
+            torch.zeros_like(x) if each is None else each.detach().to_dense() for each, x in pairs
+        ]
+
+
+def chosen(mask: Tensor, first: Values, second: Values) -> Values:
+    """For each problem, its point of `first` if the mask is set and otherwise that of `second`."""
+    pairs = zip(first, second, strict=True)
+    return [torch.where(mask.view(-1, *[1] * (x.ndim - 1)), x, y) for x, y in pairs]

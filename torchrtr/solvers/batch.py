@@ -1,0 +1,307 @@
+"""Algorithm 3 on many problems at once. Each has its own radius, tolerances and status."""
+
+import enum
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._random import private_generator
+from ..linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
+from ..objective.batch import BatchObjective, BatchPoint, chosen
+from ..objective.closure import check_attached
+from ..objective.space import Values
+from .batch_examination import BatchExamination
+from .batch_model import entries_per_problem
+from .iterate import Tolerances
+from .second_order import inner_tolerance
+from .stopping import candidate_eps_g, gradient_accuracy
+from .trust_region import TrustRegionOptions, next_radius
+
+# The float64 entries that the vectors and matrices of one chunk may take: 64 MB.
+_CHUNK_ENTRIES = 2**23
+# The vectors that a step holds for each problem, with room for the cost's graph.
+_VECTORS_IN_A_STEP = 64
+# A well-scaled problem needs far fewer. Others need the scaling that one problem alone gets.
+_MOST_ITERATIONS = 100
+# Newton's method settles in two or three steps, or not at all.
+_MOST_EXAMINATIONS = 8
+# Steps that gain nothing or leave their subproblem unsolved, before that is a stall.
+_PATIENCE = 3
+# A rejection is put down to cancellation if all is within this many roundings of the descent.
+_CANCELLATION = 100
+
+
+class Stage(enum.IntEnum):
+    RUNNING = enum.auto()
+    CANDIDATE = enum.auto()
+    CONFIRMED = enum.auto()
+    IN_DOUBT = enum.auto()
+    """To be finished alone."""
+    FINISHED_ALONE = enum.auto()
+    """And not converged."""
+    NOT_FINITE = enum.auto()
+    OUT_OF_ITERATIONS = enum.auto()
+
+
+UNFINISHED = Stage.RUNNING, Stage.CANDIDATE, Stage.IN_DOUBT
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchOptions:
+    tolerances: Tolerances
+    region: TrustRegionOptions
+    max_inner: int | None
+    max_iter: int
+    deadline: float
+    chunk_size: int | None
+
+
+class BatchState:
+    """A number for each problem, or a row. Costs and their derivatives are in its unit.
+
+    Attributes:
+        lead, curvature: the direction of an eigenstep and its curvature; 0 if there is none.
+        radius, lambda_min: NaN while there is none.
+    """
+
+    def __init__(self, starts: Values, size: int) -> None:
+        def filled(value: float, *shape: int) -> Tensor:
+            return torch.full(
+                (len(starts[0]), *shape), value, dtype=torch.float64, device=starts[0].device
+            )
+
+        self.values = [x.clone() for x in starts]
+        self.stage = filled(Stage.RUNNING).long()
+        self.iterations, self.examinations, self.idle = (filled(0).long() for _ in range(3))
+        self.loss, self.grad_norm, self.lambda_min, self.radius = (
+            filled(math.nan) for _ in range(4)
+        )
+        self.highest_loss, self.largest_grad_norm = filled(-math.inf), filled(0)
+        self.lead, self.curvature = filled(0, size), filled(0)
+
+    def at(self, stage: Stage) -> Tensor:
+        return (self.stage == stage).nonzero()[:, 0]
+
+    def move(self, rows: Tensor, mask: Tensor, point: BatchPoint, trial: BatchPoint) -> None:
+        for stored, value in zip(
+            self.values, chosen(mask, trial.values, point.values), strict=True
+        ):
+            stored[rows] = value
+        moved = rows[mask]
+        self.loss[moved], self.lambda_min[moved], self.curvature[moved] = (
+            trial.loss[mask],
+            math.nan,
+            0,
+        )
+
+
+class BatchTrustRegion:
+    """Steps on the running problems, and examines candidates once enough of them are waiting."""
+
+    def __init__(self, objective: BatchObjective, starts: Values, options: BatchOptions) -> None:
+        self._objective, self._options, space = objective, options, objective.space
+        self.state = BatchState(starts, space.size)
+        self._generator = private_generator(space.device, "batch", options.tolerances.seed)
+        self._max_radius = min(options.region.max_radius or math.inf, space.step_limit)
+        is_finite = space.flatten(starts).sum(1).isfinite()
+        self.state.stage[~is_finite] = Stage.NOT_FINITE
+        self.dimension = (
+            space.dimension_at([x[is_finite][0] for x in starts]) if is_finite.any() else 0
+        )
+
+    def run(self, observe: Callable[[], None]) -> None:
+        """Until no problem is running or a candidate, or the time is up."""
+        state, size = self.state, self._objective.space.size
+        self._choose_units()
+        while True:
+            running, waiting = state.at(Stage.RUNNING), state.at(Stage.CANDIDATE)
+            if not len(running) + len(waiting):
+                return
+            if len(waiting) >= len(running):
+                work, rows, entries = (
+                    self._examine,
+                    waiting,
+                    entries_per_problem(self.dimension, size),
+                )
+            else:
+                work, rows, entries = self._iterate, running, _VECTORS_IN_A_STEP * size
+            for point in self._chunks(rows, entries, order=2):
+                if time.perf_counter() >= self._options.deadline:
+                    return
+                try:
+                    work(point)
+                except NotImplementedError:  # Autograd has no second derivative for this cost.
+                    state.stage[point.rows] = Stage.IN_DOUBT
+            observe()
+
+    def refresh(self, rows: Tensor) -> None:
+        """Record the cost and gradient of problems that were left in the middle of their run."""
+        for point in self._chunks(rows, _VECTORS_IN_A_STEP * self._objective.space.size, order=1):
+            self._record(point)
+
+    def _chunks(self, rows: Tensor, entries: int, order: int) -> Iterator[BatchPoint]:
+        for some in rows.split(chunk_size(entries, self._options.chunk_size)) if len(rows) else ():
+            yield BatchPoint(self._objective, some, [x[some] for x in self.state.values], order)
+
+    def _choose_units(self) -> None:
+        state, space = self.state, self._objective.space
+        for point in self._chunks(
+            state.at(Stage.RUNNING), _VECTORS_IN_A_STEP * space.size, order=1
+        ):
+            if point.loss.isfinite().any():
+                check_attached(point.losses)
+            slope = (
+                space.flatten(point.euclidean_gradient).abs().amax(1)
+                if space.size
+                else point.loss * 0
+            )
+            scale = slope.where(slope > 0, point.loss.abs())
+            self._objective.units[point.rows] = units = (
+                scale.log2().nan_to_num(0, 0, 0).floor().exp2()
+            )
+            state.loss[point.rows] = point.loss / units
+            state.stage[point.rows[~(point.loss.isfinite() & slope.isfinite())]] = Stage.NOT_FINITE
+
+    def _record(self, point: BatchPoint) -> None:
+        state, rows = self.state, point.rows
+        state.loss[rows], state.grad_norm[rows] = point.loss, point.grad_norm
+        state.highest_loss[rows] = state.highest_loss[rows].maximum(point.loss)
+        state.largest_grad_norm[rows] = state.largest_grad_norm[rows].maximum(point.grad_norm)
+
+    def _iterate(self, point: BatchPoint) -> None:
+        state, rows, max_iter = self.state, point.rows, self._options.max_iter
+        self._record(point)
+        first_image = point.rough_hessian(unit_rows(point.gradient))
+        eps_g = self._eps_g(point, first_image)
+        stage = torch.full_like(rows, Stage.RUNNING)
+        stage[state.iterations[rows] >= _MOST_ITERATIONS] = Stage.IN_DOUBT
+        stage[state.iterations[rows] >= max_iter] = Stage.OUT_OF_ITERATIONS
+        stage[(point.grad_norm <= eps_g) & (state.curvature[rows] == 0)] = Stage.CANDIDATE
+        stage[~norms(first_image).isfinite()] = Stage.IN_DOUBT
+        state.stage[rows] = stage
+        steps = stage == Stage.RUNNING
+        # If most have finished, the others are cheaper to take up again on their own.
+        if 2 * int(steps.sum()) > len(rows):
+            self._step(point, steps, eps_g, first_image)
+
+    def _eps_g(self, point: BatchPoint, first_image: Tensor) -> Tensor:
+        if (given := self._options.tolerances.eps_g) is not None:
+            return given / point.units
+        weights = unit_rows(point.gradient).abs()
+        return candidate_eps_g(
+            gradient_accuracy(point.epsilon, second_order=True),
+            point.euclidean_grad_norm,
+            norms(point.tangent.project(first_image)),
+            dot(weights, point.position).clamp_min(1),
+        )
+
+    def _step(self, point: BatchPoint, steps: Tensor, eps_g: Tensor, first_image: Tensor) -> None:
+        """The body of Algorithm 3, for the problems in `steps`."""
+        state, rows, region = self.state, point.rows, self._options.region
+        first_radius = region.radius or norms(point.position).clamp_min(1) / 2
+        radius = (
+            state.radius[rows]
+            .where(~state.radius[rows].isnan(), first_radius)
+            .clamp_max(self._max_radius)
+        )
+        has_lead = steps & (state.curvature[rows] < 0)
+        enough = (0.8 * eps_g).maximum(point.epsilon * point.euclidean_grad_norm)
+        step = truncated_cg(
+            point.rough_hessian,
+            point.tangent.project,
+            point.gradient.where((steps & ~has_lead)[:, None], 0),
+            radius,
+            tolerance=inner_tolerance(
+                point.grad_norm, state.largest_grad_norm[rows], enough, point.epsilon
+            ),
+            max_products=1
+            if region.subproblem == "cauchy"
+            else self._options.max_inner or 2 * self.dimension,
+            first_image=first_image,
+        )
+        if has_lead.any():
+            step = _with_eigensteps(
+                step, has_lead, point.gradient, state.lead[rows], state.curvature[rows], radius
+            )
+
+        is_faint = steps & (step.decrease <= point.noise)
+        trial = point.moved(step.vector, order=int(is_faint.any()))
+        decrease, is_idle = point.loss - trial.loss, torch.zeros_like(steps)
+        if trial.order:  # Below the noise, the slopes at both ends decide.
+            is_faint &= decrease.abs() <= point.noise
+            decrease = torch.where(
+                is_faint, -dot(point.gradient + trial.gradient, step.vector) / 2, decrease
+            )
+            is_idle = is_faint & ~has_lead & ~(trial.grad_norm < 0.99 * point.grad_norm)
+        rho = (decrease / step.decrease).nan_to_num(-math.inf)
+        accepted = steps & (rho > region.rho_prime)
+
+        state.move(rows, accepted, point, trial)
+        new_radius = next_radius(radius, rho, step.on_boundary, self._max_radius)
+        state.radius[rows] = new_radius.where(steps, state.radius[rows])
+        state.iterations[rows] += steps
+        if region.subproblem == "tcg" and not self._options.max_inner:  # A sign of mixed units.
+            is_idle |= steps & ~(step.is_solved | step.on_boundary)
+        state.idle[rows] += is_idle
+        rounding = _CANCELLATION * point.epsilon * (state.highest_loss[rows] - point.loss)
+        is_lost = ~accepted & (is_faint | (step.decrease.maximum(decrease.abs()) <= rounding))
+        is_lost |= ~accepted & (step.decrease <= point.epsilon * point.noise)
+        has_stalled = steps & (is_lost | (state.idle[rows] >= _PATIENCE))
+        # Only the default eps_g can still be met, by a point that has not been examined.
+        may_pass = ~has_lead & (self._options.tolerances.eps_g is None)
+        state.stage[rows[has_stalled]] = torch.where(may_pass, Stage.CANDIDATE, Stage.IN_DOUBT)[
+            has_stalled
+        ]
+
+    def _examine(self, point: BatchPoint) -> None:
+        state, rows = self.state, point.rows
+        self._record(point)
+        drop = state.highest_loss[rows] - point.loss
+        found = BatchExamination(
+            point, self.dimension, drop, self._options.tolerances, self._generator
+        ).findings()
+        state.examinations[rows] += 1
+        may_go_on = state.iterations[rows] < self._options.max_iter
+        is_short = (
+            norms(point.space.flatten(found.improved.values) - point.space.flatten(point.values))
+            <= self._max_radius
+        )
+        is_improved = (
+            found.is_improved
+            & may_go_on
+            & is_short
+            & (state.examinations[rows] < _MOST_EXAMINATIONS)
+        )
+
+        state.lambda_min[rows], state.lead[rows] = found.lambda_min, found.direction
+        state.curvature[rows] = found.curvature.where(found.has_lead, 0)
+        state.move(rows, is_improved, point, found.improved)
+        state.iterations[rows] += is_improved
+        state.idle[rows] = 0
+        stage = torch.full_like(rows, Stage.IN_DOUBT)
+        stage[is_improved], stage[found.has_lead] = Stage.CANDIDATE, Stage.RUNNING
+        stage[found.is_confirmed] = Stage.CONFIRMED
+        state.stage[rows] = stage
+
+
+def chunk_size(entries_per_problem: int, given: int | None) -> int:
+    return given or max(1, _CHUNK_ENTRIES // max(entries_per_problem, 1))
+
+
+def _with_eigensteps(
+    step: Steps, mask: Tensor, gradient: Tensor, lead: Tensor, curvature: Tensor, radius: Tensor
+) -> Steps:
+    """To the boundary along negative curvature, with the sign that does not climb."""
+    slope = dot(gradient, lead)
+    vector = torch.where(slope > 0, -radius, radius)[:, None] * lead
+    decrease = radius * (slope.abs() - radius * curvature / 2)
+    return Steps(
+        vector.where(mask[:, None], step.vector),
+        decrease.where(mask, step.decrease),
+        step.on_boundary | mask,
+        step.is_solved,
+    )
