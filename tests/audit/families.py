@@ -180,8 +180,13 @@ class Disguise:
         triples = zip(stored, self.origins, self.units, strict=True)
         return [(x - like(origin, x)) / like(unit, x) for x, origin, unit in triples]
 
+    def cost(self, stored):
+        """Of a value for each parameter, the unrelated one included."""
+        count = len(self.parameters)
+        cost = self.problem.cost(*self.natural(stored[:count]))
+        cost = cost + sum((t - far) ** 2 for t, far in zip(stored[count:], self._far, strict=True))
+        return self.scale * (cost + self.shift)
+
     def closure(self, stored=None):
         """The cost of the parameters, or of other values for those that matter."""
-        cost = self.problem.cost(*self.natural(stored or self.parameters))
-        cost = cost + sum((t - far) ** 2 for t, far in zip(self.unrelated, self._far, strict=True))
-        return self.scale * (cost + self.shift)
+        return self.cost([*(stored or self.parameters), *self.unrelated])

@@ -11,7 +11,9 @@ import torchrtr as rt
 from .families import FAMILIES, Disguise
 from .reference import Reference, widened
 
-SOLVERS = [rt.RTR] * 5 + [rt.ARC] * 3 + [rt.RiemannianLBFGS, rt.RiemannianCG]
+SOLVERS = (
+    [rt.RTR] * 5 + [rt.ARC] * 3 + [rt.RiemannianLBFGS, rt.RiemannianCG] + [rt.minimize_batch] * 2
+)
 # A verdict is loose if the cost can still fall by this many times its noise.
 LOOSE_ABOVE = 50
 RIGHT, FALSE, LOOSE, GAVE_UP = "right", "false", "loose", "gave up"
@@ -33,12 +35,28 @@ def build(seed):
     return family, solver, Disguise(family(rng), real, rng)
 
 
+def solve(solver, disguise):
+    parameters = disguise.parameters + disguise.unrelated
+    if solver is not rt.minimize_batch:
+        return solver(parameters).minimize(disguise.closure)
+    # Beside a problem that fails, and one on another scale.
+    found = rt.minimize_batch(
+        lambda stored, factor: factor * disguise.cost(stored),
+        [x.detach().expand(3, *x.shape) for x in parameters],
+        disguise.problem.manifolds + [rt.Euclidean()] * len(disguise.unrelated),
+        args=(torch.tensor([torch.nan, 1, 1e3], dtype=disguise.real),),
+    )[1]
+    for parameter, value in zip(parameters, found.point, strict=True):
+        parameter.data.copy_(value)
+    return found
+
+
 def audit(seed):
     family, solver, disguise = build(seed)
     try:
         # These costs are smooth and their derivatives right, so any warning or error is untrue.
         with warnings.catch_warnings(action="error"):
-            result = solver(disguise.parameters + disguise.unrelated).minimize(disguise.closure)
+            result = solve(solver, disguise)
     except Exception as error:
         judgement, reason, result = FALSE, "It raised", repr(error)
     else:
@@ -51,7 +69,8 @@ def audit(seed):
 def judge(disguise, result):
     problem, is_second_order = disguise.problem, result.status == "second_order"
     reference = Reference(problem, disguise.natural([widened(x) for x in disguise.parameters]))
-    if is_second_order and not has_no_curvature_below(reference, disguise, -result.eps_h):
+    has_bound = is_second_order and isinstance(result, rt.Result)
+    if has_bound and not has_no_curvature_below(reference, disguise, -result.eps_h):
         return FALSE, "λmin is below -eps_h."
     gap = reference.best_decrease(along_curvature=is_second_order)
     if is_second_order and problem.optimum is not None:
