@@ -143,3 +143,15 @@ def test_iteration_bounds(run):
         assert all(
             count <= bound for count, bound in zip(found["measured"][name], bounds, strict=True)
         )
+
+
+def test_learned_weights_beat_equal_ones_in_a_robust_rotation_fit(run):
+    found = run("learned_rotation_weights", "--steps", 50)
+    errors = [found[f"median error in degrees, {name} weights"] for name in ("learned", "equal")]
+    assert errors[0] < errors[1] / 2
+
+
+def test_training_through_a_karcher_mean_beats_fixed_features(run):
+    found = run("karcher_mean_layer", "--epochs", 3)
+    fixed = found["held-out accuracy, fixed features"]
+    assert found["held-out accuracy, trained through the mean"] > max(fixed, 0.8)
