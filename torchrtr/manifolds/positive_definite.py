@@ -75,7 +75,10 @@ class SymmetricPositiveDefinite(Manifold):
         return space.vector(matrix_function(hermitian_part(space.coordinates(y)), torch.log))
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        relative = hermitian_part(self.tangent_space_at(x).coordinates(y))
+        # One inverse serves every y that meets an x; products differentiate faster than solves.
+        root = self.tangent_space_at(x).root
+        inverse = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+        relative = hermitian_part(inverse @ y @ inverse.mH)
         return trace_function(relative, lambda values: values.log().square())
 
     def named_retractions(self) -> list[Retraction]:

@@ -11,19 +11,26 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
-from .branching import is_transformed
+from .branching import is_tracked, is_transformed
 
 Entrywise = Callable[[Tensor], Tensor]
 
 
 def matrix_function(matrix: Tensor, function: Entrywise) -> Tensor:
     """f(A). It has a derivative everywhere, and a second one where the eigenvalues differ."""
-    return _MatrixFunction.apply(matrix, function)[0]
+    return _MatrixFunction.apply(matrix, function, *_eigenpairs(matrix))
 
 
 def trace_function(matrix: Tensor, function: Entrywise) -> Tensor:
     """tr f(A). It has two derivatives everywhere."""
-    return _TraceFunction.apply(matrix, function)
+    if not (torch.is_grad_enabled() and is_tracked(matrix)):
+        return function(torch.linalg.eigvalsh(matrix)).sum(-1)
+    return _TraceFunction.apply(matrix, function, *_eigenpairs(matrix))
+
+
+def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Outside the graph, and computed once for a value and all its derivatives."""
+    return torch.linalg.eigh(matrix.detach())
 
 
 def _derivative(function: Entrywise) -> Entrywise:
@@ -50,21 +57,30 @@ def _divided_differences(values: Tensor, function: Entrywise) -> Tensor:
     return torch.where(close, _derivative(function)((rows + columns) / 2), quotients)
 
 
-class _MatrixFunction(torch.autograd.Function):
-    @staticmethod
-    def forward(matrix: Tensor, function: Entrywise) -> tuple[Tensor, Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(matrix)
-        return (vectors * function(values)[..., None, :]) @ vectors.mH, values, vectors
+class _OfEigenpairs(torch.autograd.Function):
+    """Its arguments are a matrix, a function, and the matrix's eigenvalues and eigenvectors."""
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        (matrix, context.function), (_, *eigenpairs) = inputs, output
-        context.mark_non_differentiable(*eigenpairs)
-        context.save_for_backward(matrix, *eigenpairs)
+        matrix, context.function, values, vectors = inputs
+        context.save_for_backward(matrix, values, vectors)
         context.differences = None
 
+    @classmethod
+    def vmap(cls, _: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        pairs = zip(inputs, in_dims, strict=True)
+        return cls.apply(
+            *(each if axis is None else each.movedim(axis, 0) for each, axis in pairs)
+        ), 0
+
+
+class _MatrixFunction(_OfEigenpairs):
     @staticmethod
-    def backward(context: Any, outer: Tensor, *_: Tensor) -> tuple[Tensor, None]:
+    def forward(matrix: Tensor, function: Entrywise, values: Tensor, vectors: Tensor) -> Tensor:
+        return (vectors * function(values)[..., None, :]) @ vectors.mH
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None, None]:
         matrix, values, vectors = context.saved_tensors
         if torch.is_grad_enabled():  # A further derivative needs the eigenpairs in the graph.
             values, vectors = torch.linalg.eigh(matrix)
@@ -72,28 +88,16 @@ class _MatrixFunction(torch.autograd.Function):
         elif (differences := context.differences) is None:  # Each Hessian product comes here.
             differences = context.differences = _divided_differences(values, context.function)
         rotated = vectors.mH @ ((outer + outer.mH) / 2) @ vectors
-        return vectors @ (rotated * differences) @ vectors.mH, None
+        return vectors @ (rotated * differences) @ vectors.mH, None, None, None
+
+
+class _TraceFunction(_OfEigenpairs):
+    @staticmethod
+    def forward(matrix: Tensor, function: Entrywise, values: Tensor, vectors: Tensor) -> Tensor:
+        return function(values).sum(-1)
 
     @staticmethod
-    def vmap(_: Any, in_dims: Any, matrix: Tensor, function: Entrywise) -> tuple[Any, Any]:
-        return _MatrixFunction.apply(matrix.movedim(in_dims[0], 0), function), (0, 0, 0)
-
-
-class _TraceFunction(torch.autograd.Function):
-    @staticmethod
-    def forward(matrix: Tensor, function: Entrywise) -> Tensor:
-        return function(torch.linalg.eigvalsh(matrix)).sum(-1)
-
-    @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        matrix, context.function = inputs
-        context.save_for_backward(matrix)
-
-    @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
-        (matrix,) = context.saved_tensors
-        return outer[..., None, None] * matrix_function(matrix, _derivative(context.function)), None
-
-    @staticmethod
-    def vmap(_: Any, in_dims: Any, matrix: Tensor, function: Entrywise) -> tuple[Tensor, int]:
-        return _TraceFunction.apply(matrix.movedim(in_dims[0], 0), function), 0
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None, None]:
+        matrix, *eigenpairs = context.saved_tensors
+        slope = _MatrixFunction.apply(matrix, _derivative(context.function), *eigenpairs)
+        return outer[..., None, None] * slope, None, None, None
