@@ -68,6 +68,16 @@ class BatchPoint:
         self.loss = self.losses.detach().double() / self.units
         self.epsilon = max(self.space.epsilon, torch.finfo(self.losses.dtype).eps)
 
+    def choose_units(self) -> Tensor:
+        """Take each problem's unit from this, its first point. Returns where all is finite."""
+        slope = self.space.flatten(self.euclidean_gradient).abs().sum(1)
+        scale = slope.where(slope > 0, self.loss.abs())
+        self.units = self.objective.units[self.rows] = (
+            scale.log2().nan_to_num(0, 0, 0).floor().exp2()
+        )
+        self.loss = self.loss / self.units
+        return self.loss.isfinite() & slope.isfinite()
+
     def moved(self, step: Tensor, order: int) -> "BatchPoint":
         """The points that the steps lead to. The cost is inf where a step cannot be taken."""
         space, can_move = self.space, norms(step).isfinite()

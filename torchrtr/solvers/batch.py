@@ -106,6 +106,7 @@ class BatchTrustRegion:
         self._objective, self._options, space = objective, options, objective.space
         self.state = BatchState(starts, space.size)
         self._generator = private_generator(space.device, "batch", options.tolerances.seed)
+        self._last: BatchPoint | None = None
         self._max_radius = min(options.region.max_radius or math.inf, space.step_limit)
         is_finite = space.flatten(starts).sum(1).isfinite()
         self.state.stage[~is_finite] = Stage.NOT_FINITE
@@ -129,7 +130,7 @@ class BatchTrustRegion:
                 )
             else:
                 work, rows, entries = self._iterate, running, _VECTORS_IN_A_STEP * size
-            for point in self._chunks(rows, entries, order=2):
+            for point in self._chunks(rows, entries):
                 if time.perf_counter() >= self._options.deadline:
                     return
                 try:
@@ -140,31 +141,30 @@ class BatchTrustRegion:
 
     def refresh(self, rows: Tensor) -> None:
         """Record the cost and gradient of problems that were left in the middle of their run."""
-        for point in self._chunks(rows, _VECTORS_IN_A_STEP * self._objective.space.size, order=1):
+        for point in self._chunks(rows, _VECTORS_IN_A_STEP * self._objective.space.size):
             self._record(point)
 
-    def _chunks(self, rows: Tensor, entries: int, order: int) -> Iterator[BatchPoint]:
+    def _chunks(self, rows: Tensor, entries: int) -> Iterator[BatchPoint]:
         for some in rows.split(chunk_size(entries, self._options.chunk_size)) if len(rows) else ():
-            yield BatchPoint(self._objective, some, [x[some] for x in self.state.values], order)
+            values, last = [x[some] for x in self.state.values], self._last
+            # Where one chunk holds all and no step was rejected, the last evaluation serves again.
+            if not (
+                last and torch.equal(last.rows, some) and all(map(torch.equal, last.values, values))
+            ):
+                self._last = last = None  # Frees its graph first.
+                self._last = last = BatchPoint(self._objective, some, values, order=2)
+            yield last
 
     def _choose_units(self) -> None:
-        state, space = self.state, self._objective.space
+        state = self.state
         for point in self._chunks(
-            state.at(Stage.RUNNING), _VECTORS_IN_A_STEP * space.size, order=1
+            state.at(Stage.RUNNING), _VECTORS_IN_A_STEP * self._objective.space.size
         ):
             if point.loss.isfinite().any():
                 check_attached(point.losses)
-            slope = (
-                space.flatten(point.euclidean_gradient).abs().amax(1)
-                if space.size
-                else point.loss * 0
-            )
-            scale = slope.where(slope > 0, point.loss.abs())
-            self._objective.units[point.rows] = units = (
-                scale.log2().nan_to_num(0, 0, 0).floor().exp2()
-            )
-            state.loss[point.rows] = point.loss / units
-            state.stage[point.rows[~(point.loss.isfinite() & slope.isfinite())]] = Stage.NOT_FINITE
+            is_finite = point.choose_units()
+            state.loss[point.rows] = point.loss
+            state.stage[point.rows[~is_finite]] = Stage.NOT_FINITE
 
     def _record(self, point: BatchPoint) -> None:
         state, rows = self.state, point.rows
@@ -229,9 +229,9 @@ class BatchTrustRegion:
             )
 
         is_faint = steps & (step.decrease <= point.noise)
-        trial = point.moved(step.vector, order=int(is_faint.any()))
+        trial = self._last = point.moved(step.vector, order=2)
         decrease, is_idle = point.loss - trial.loss, torch.zeros_like(steps)
-        if trial.order:  # Below the noise, the slopes at both ends decide.
+        if is_faint.any():  # Below the noise, the slopes at both ends decide.
             is_faint &= decrease.abs() <= point.noise
             decrease = torch.where(
                 is_faint, -dot(point.gradient + trial.gradient, step.vector) / 2, decrease
