@@ -8,11 +8,12 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import closures, graphs, overheads, scaling, steps
+from . import batches, closures, graphs, overheads, scaling, steps
 from .timing import THREADS
 
 PARTS = {
     "closures": closures,
+    "batches": batches,
     "steps": steps,
     "graphs": graphs,
     "overheads": overheads,
@@ -20,6 +21,7 @@ PARTS = {
 }
 TITLES = {
     "closures": "RTR over Pymanopt",
+    "batches": "Batches over Pymanopt in a loop",
     "steps": "Steps over Geoopt",
     "graphs": "Certified SDP over Pymanopt",
 }
@@ -33,7 +35,7 @@ def plot(ratios, path):
             axes.barh(list(cases), list(cases.values()), label=TITLES[part]), fmt=" %.1f×"
         )
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="the peer's time over torchrtr's", xlim=(0.5, 100))
+    axes.set(xscale="log", xlabel="the peer's time over torchrtr's", xlim=(0.5, 2000))
     axes.invert_yaxis()
     axes.legend()
     path.parent.mkdir(parents=True, exist_ok=True)
