@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 import torchrtr as rt
@@ -184,6 +185,30 @@ def test_second_derivatives_are_refused(solve, output):
     )
     with pytest.raises(RuntimeError, match="Second derivatives"):
         torch.autograd.functional.hessian(layer, theta)
+
+
+def forward_mode(layer, matrix):
+    with forward_ad.dual_level():
+        return layer(forward_ad.make_dual(matrix, matrix))
+
+
+@both_functions
+@pytest.mark.parametrize(
+    "transform",
+    [
+        forward_mode,
+        lambda layer, matrix: torch.func.grad(layer)(matrix),
+        lambda layer, matrix: torch.func.vmap(layer)(matrix[None]),
+    ],
+    ids=["forward mode", "grad", "vmap"],
+)
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # Forward mode's own use of it.
+def test_other_modes_of_differentiation_are_refused(solve, transform):
+    def layer(matrix):
+        return solve(lambda x: x @ matrix @ x, torch.ones(3, dtype=F64), rt.Sphere()).loss
+
+    with pytest.raises(TypeError, match="Differentiate with backward"):
+        transform(layer, randn(3, 3))
 
 
 @both_functions

@@ -8,7 +8,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..objective.closure import as_loss
 from ..objective.space import Values
-from .problem import Problem, map_tensors
+from .problem import Problem, map_tensors, require_reverse_mode
 
 _ADVICE = (
     "The cost cannot be mapped over the problems with torch.func.vmap. Use torch.where in place of "
@@ -30,7 +30,7 @@ class MappedCost:
         mapped = [each if len(rows) == self._count else each[rows] for each in self._mapped]
         try:
             with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-                return torch.func.vmap(self._of_one)(points, mapped)
+                losses = torch.func.vmap(self._of_one)(points, mapped)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             raise
         except (RuntimeError, TypeError) as error:
@@ -38,6 +38,7 @@ class MappedCost:
                 self._of_one([x[0] for x in points], [each[0] for each in mapped])
             cause = str(error).partition("\n")[0]
             raise RuntimeError(f"{_ADVICE} The cause: {cause}") from error
+        return require_reverse_mode(losses)
 
     def args_of(self, row: int) -> Any:
         return _filled(self._template, [each[row] for each in self._mapped])

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch._compile import _disable_dynamo
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
 from .._precision import widen
@@ -15,10 +16,22 @@ from ..objective.space import Values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_REVERSE_MODE_ONLY = (
+    "minimize and minimize_batch do not run under torch.func transforms or forward-mode autograd. "
+    "Differentiate with backward() or torch.autograd.grad, and use minimize_batch in place of vmap."
+)
+
 
 def outside_the_compiler(function: Function) -> Function:
     """`torch.compiler.disable` as torch's optimizers use it, which does not load the compiler."""
     return cast(Function, _disable_dynamo(function))
+
+
+def require_reverse_mode(value: Any) -> Any:
+    """A solve would drop a forward-mode tangent unnoticed."""
+    if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
+        raise TypeError(_REVERSE_MODE_ONLY)
+    return value
 
 
 def map_tensors(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) -> Any:
@@ -48,6 +61,8 @@ class Problem:
         self._cost, self._structure = cost, type(start) if isinstance(start, list) else tuple
         self._is_product = isinstance(start, tuple | list)
         starts, self.manifolds = _parts(start, manifold)
+        _refuse_transforms()
+        map_tensors(require_reverse_mode, (starts, args))
         self._autocast = {x.device.type for x in starts if _is_autocast(x.device.type)}
         self._dtypes = [x.dtype for x in starts]
         self._widens = bool(self._autocast) or any(widen(x) is not x for x in starts)
@@ -100,6 +115,13 @@ class _Converted(TorchFunctionMode):
     ) -> Any:
         args, kwargs = map_tensors(self._convert, (args, kwargs or {}))
         return function(*args, **kwargs)
+
+
+def _refuse_transforms() -> None:
+    try:
+        torch.empty(0).requires_grad_()  # Every torch.func transform forbids this.
+    except RuntimeError:
+        raise TypeError(_REVERSE_MODE_ONLY) from None
 
 
 def _is_autocast(kind: str) -> bool:

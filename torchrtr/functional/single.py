@@ -23,7 +23,7 @@ from ..optim.base import RiemannianOptimizer
 from ..parameter import ManifoldParameter
 from ..solvers.newton_model import CheckedModel
 from .implicit import Solved, with_gradients
-from .problem import Problem, map_tensors, outside_the_compiler
+from .problem import Problem, map_tensors, outside_the_compiler, require_reverse_mode
 from .results import Minimum
 
 _METHODS: dict[str, Any] = {
@@ -157,4 +157,4 @@ def has_exact_hessian(
 
 def _closure(problem: Problem, parameters: list[Tensor], args: Any) -> Callable[[], Any]:
     detached = map_tensors(Tensor.detach, args)
-    return lambda: problem.cost(parameters, *detached)
+    return lambda: require_reverse_mode(problem.cost(parameters, *detached))
