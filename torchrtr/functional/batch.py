@@ -20,7 +20,8 @@ from ..objective.batch import DATA_ERRORS, BatchObjective
 from ..objective.batch_space import BatchSpace
 from ..objective.data_parallel import is_first_rank
 from ..optim import RTR
-from ..solvers.batch import UNFINISHED, BatchOptions, BatchTrustRegion, Stage
+from ..solvers.batch import BatchOptions, BatchTrustRegion
+from ..solvers.batch_state import UNFINISHED, Stage
 from ..solvers.iterate import Tolerances
 from ..solvers.loop import MAX_ITER, MAX_TIME
 from ..solvers.stopping import claim

@@ -1,6 +1,5 @@
 """Algorithm 3 on many problems at once. Each has its own radius, tolerances and status."""
 
-import enum
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -11,11 +10,12 @@ from torch import Tensor
 
 from .._random import private_generator
 from ..linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
-from ..objective.batch import BatchObjective, BatchPoint, chosen
+from ..objective.batch import BatchObjective, BatchPoint
 from ..objective.closure import check_attached
 from ..objective.space import Values
 from .batch_examination import BatchExamination
 from .batch_model import entries_per_problem
+from .batch_state import BatchState, Stage
 from .iterate import Tolerances
 from .second_order import inner_tolerance
 from .stopping import candidate_eps_g, gradient_accuracy
@@ -35,21 +35,6 @@ _PATIENCE = 3
 _CANCELLATION = 100
 
 
-class Stage(enum.IntEnum):
-    RUNNING = enum.auto()
-    CANDIDATE = enum.auto()
-    CONFIRMED = enum.auto()
-    IN_DOUBT = enum.auto()
-    """To be finished alone."""
-    FINISHED_ALONE = enum.auto()
-    """And not converged."""
-    NOT_FINITE = enum.auto()
-    OUT_OF_ITERATIONS = enum.auto()
-
-
-UNFINISHED = Stage.RUNNING, Stage.CANDIDATE, Stage.IN_DOUBT
-
-
 @dataclass(frozen=True, kw_only=True)
 class BatchOptions:
     tolerances: Tolerances
@@ -58,45 +43,6 @@ class BatchOptions:
     max_iter: int
     deadline: float
     chunk_size: int | None
-
-
-class BatchState:
-    """A number for each problem, or a row. Costs and their derivatives are in its unit.
-
-    Attributes:
-        lead, curvature: the direction of an eigenstep and its curvature; 0 if there is none.
-        radius, lambda_min: NaN while there is none.
-    """
-
-    def __init__(self, starts: Values, size: int) -> None:
-        def filled(value: float, *shape: int) -> Tensor:
-            return torch.full(
-                (len(starts[0]), *shape), value, dtype=torch.float64, device=starts[0].device
-            )
-
-        self.values = [x.clone() for x in starts]
-        self.stage = filled(Stage.RUNNING).long()
-        self.iterations, self.examinations, self.idle = (filled(0).long() for _ in range(3))
-        self.loss, self.grad_norm, self.lambda_min, self.radius = (
-            filled(math.nan) for _ in range(4)
-        )
-        self.highest_loss, self.largest_grad_norm = filled(-math.inf), filled(0)
-        self.lead, self.curvature = filled(0, size), filled(0)
-
-    def at(self, stage: Stage) -> Tensor:
-        return (self.stage == stage).nonzero()[:, 0]
-
-    def move(self, rows: Tensor, mask: Tensor, point: BatchPoint, trial: BatchPoint) -> None:
-        for stored, value in zip(
-            self.values, chosen(mask, trial.values, point.values), strict=True
-        ):
-            stored[rows] = value
-        moved = rows[mask]
-        self.loss[moved], self.lambda_min[moved], self.curvature[moved] = (
-            trial.loss[mask],
-            math.nan,
-            0,
-        )
 
 
 class BatchTrustRegion:
