@@ -17,8 +17,8 @@ from .batch_examination import BatchExamination
 from .batch_model import entries_per_problem
 from .batch_state import BatchState, Stage
 from .iterate import Tolerances
-from .second_order import inner_tolerance
-from .stopping import candidate_eps_g, gradient_accuracy
+from .second_order import inner_tolerance, small_enough
+from .stopping import REAL_FALL, candidate_eps_g, gradient_accuracy
 from .trust_region import TrustRegionOptions, next_radius
 
 # The float64 entries that the vectors and matrices of one chunk may take: 64 MB.
@@ -129,10 +129,10 @@ class BatchTrustRegion:
         stage[(point.grad_norm <= eps_g) & (state.curvature[rows] == 0)] = Stage.CANDIDATE
         stage[~norms(first_image).isfinite()] = Stage.IN_DOUBT
         state.stage[rows] = stage
-        steps = stage == Stage.RUNNING
+        moves = stage == Stage.RUNNING
         # If most have finished, the others are cheaper to take up again on their own.
-        if 2 * int(steps.sum()) > len(rows):
-            self._step(point, steps, eps_g, first_image)
+        if 2 * int(moves.sum()) > len(rows):
+            self._step(point, moves, eps_g, first_image)
 
     def _eps_g(self, point: BatchPoint, first_image: Tensor) -> Tensor:
         if (given := self._options.tolerances.eps_g) is not None:
@@ -145,63 +145,67 @@ class BatchTrustRegion:
             dot(weights, point.position).clamp_min(1),
         )
 
-    def _step(self, point: BatchPoint, steps: Tensor, eps_g: Tensor, first_image: Tensor) -> None:
-        """The body of Algorithm 3, for the problems in `steps`."""
+    def _step(self, point: BatchPoint, moves: Tensor, eps_g: Tensor, first_image: Tensor) -> None:
+        """The body of Algorithm 3, for the problems where `moves` is set."""
         state, rows, region = self.state, point.rows, self._options.region
-        first_radius = region.radius or norms(point.position).clamp_min(1) / 2
-        radius = (
-            state.radius[rows]
-            .where(~state.radius[rows].isnan(), first_radius)
-            .clamp_max(self._max_radius)
-        )
-        has_lead = steps & (state.curvature[rows] < 0)
-        enough = (0.8 * eps_g).maximum(point.epsilon * point.euclidean_grad_norm)
-        step = truncated_cg(
-            point.rough_hessian,
-            point.tangent.project,
-            point.gradient.where((steps & ~has_lead)[:, None], 0),
-            radius,
-            tolerance=inner_tolerance(
-                point.grad_norm, state.largest_grad_norm[rows], enough, point.epsilon
-            ),
-            max_products=1
-            if region.subproblem == "cauchy"
-            else self._options.max_inner or 2 * self.dimension,
-            first_image=first_image,
-        )
+        radius, has_lead = self._radius(point), moves & (state.curvature[rows] < 0)
+        step = self._truncated_cg(point, moves & ~has_lead, radius, eps_g, first_image)
         if has_lead.any():
             step = _with_eigensteps(
                 step, has_lead, point.gradient, state.lead[rows], state.curvature[rows], radius
             )
-
-        is_faint = steps & (step.decrease <= point.noise)
         trial = self._last = point.moved(step.vector, order=2)
-        decrease, is_idle = point.loss - trial.loss, torch.zeros_like(steps)
-        if is_faint.any():  # Below the noise, the slopes at both ends decide.
-            is_faint &= decrease.abs() <= point.noise
-            decrease = torch.where(
-                is_faint, -dot(point.gradient + trial.gradient, step.vector) / 2, decrease
-            )
-            is_idle = is_faint & ~has_lead & ~(trial.grad_norm < 0.99 * point.grad_norm)
+        decrease, is_faint = _decrease(point, trial, step, moves)
         rho = (decrease / step.decrease).nan_to_num(-math.inf)
-        accepted = steps & (rho > region.rho_prime)
+        accepted = moves & (rho > region.rho_prime)
 
         state.move(rows, accepted, point, trial)
         new_radius = next_radius(radius, rho, step.on_boundary, self._max_radius)
-        state.radius[rows] = new_radius.where(steps, state.radius[rows])
-        state.iterations[rows] += steps
+        state.radius[rows[moves]] = new_radius[moves]
+        state.iterations[rows] += moves
+
+        is_idle = is_faint & ~has_lead
+        if is_idle.any():
+            is_idle &= ~(trial.grad_norm < REAL_FALL * point.grad_norm)
         if region.subproblem == "tcg" and not self._options.max_inner:  # A sign of mixed units.
-            is_idle |= steps & ~(step.is_solved | step.on_boundary)
+            is_idle |= moves & ~(step.is_solved | step.on_boundary)
         state.idle[rows] += is_idle
-        rounding = _CANCELLATION * point.epsilon * (state.highest_loss[rows] - point.loss)
-        is_lost = ~accepted & (is_faint | (step.decrease.maximum(decrease.abs()) <= rounding))
-        is_lost |= ~accepted & (step.decrease <= point.epsilon * point.noise)
-        has_stalled = steps & (is_lost | (state.idle[rows] >= _PATIENCE))
+        is_lost = ~accepted & (is_faint | self._is_rounding(point, step, decrease))
+        self._stall(rows, moves & (is_lost | (state.idle[rows] >= _PATIENCE)), has_lead)
+
+    def _radius(self, point: BatchPoint) -> Tensor:
+        radius = self.state.radius[point.rows]
+        if radius.isnan().any():
+            first = self._options.region.radius or norms(point.position).clamp_min(1) / 2
+            radius = radius.where(~radius.isnan(), first)
+        return radius.clamp_max(self._max_radius)
+
+    def _truncated_cg(
+        self, point: BatchPoint, mask: Tensor, radius: Tensor, eps_g: Tensor, first_image: Tensor
+    ) -> Steps:
+        options, largest = self._options, self.state.largest_grad_norm[point.rows]
+        enough = small_enough(eps_g, point.euclidean_grad_norm, point.epsilon)
+        is_cauchy = options.region.subproblem == "cauchy"
+        return truncated_cg(
+            point.rough_hessian,
+            point.tangent.project,
+            point.gradient.where(mask[:, None], 0),
+            radius,
+            tolerance=inner_tolerance(point.grad_norm, largest, enough, point.epsilon),
+            max_products=1 if is_cauchy else options.max_inner or 2 * self.dimension,
+            first_image=first_image,
+        )
+
+    def _is_rounding(self, point: BatchPoint, step: Steps, decrease: Tensor) -> Tensor:
+        """Whether a step is too small for its rejection to say anything about the model."""
+        descent = self.state.highest_loss[point.rows] - point.loss
+        cancels = step.decrease.maximum(decrease.abs()) <= _CANCELLATION * point.epsilon * descent
+        return cancels | (step.decrease <= point.epsilon * point.noise)
+
+    def _stall(self, rows: Tensor, mask: Tensor, has_lead: Tensor) -> None:
         # Only the default eps_g can still be met, by a point that has not been examined.
-        may_pass = ~has_lead & (self._options.tolerances.eps_g is None)
-        state.stage[rows[has_stalled]] = torch.where(may_pass, Stage.CANDIDATE, Stage.IN_DOUBT)[
-            has_stalled
-        ]
+        may_pass = ~has_lead[mask] & (self._options.tolerances.eps_g is None)
+        self.state.stage[rows[mask]] = torch.where(may_pass, Stage.CANDIDATE, Stage.IN_DOUBT)
 
     def _examine(self, point: BatchPoint) -> None:
         state, rows = self.state, point.rows
@@ -236,6 +240,18 @@ class BatchTrustRegion:
 
 def chunk_size(entries_per_problem: int, given: int | None) -> int:
     return given or max(1, _CHUNK_ENTRIES // max(entries_per_problem, 1))
+
+
+def _decrease(
+    point: BatchPoint, trial: BatchPoint, step: Steps, mask: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The fall of each cost, and where it is below the noise. There the slopes measure it."""
+    decrease = point.loss - trial.loss
+    is_faint = mask & (step.decrease <= point.noise) & (decrease.abs() <= point.noise)
+    if is_faint.any():
+        by_slopes = -dot(point.gradient + trial.gradient, step.vector) / 2
+        decrease = by_slopes.where(is_faint, decrease)
+    return decrease, is_faint
 
 
 def _with_eigensteps(

@@ -19,6 +19,13 @@ from .step_judge import Gain
 _COSTLY = 200
 # The forcing term of a scaled subproblem. A looser one would not see the soft directions.
 _SCALED_FORCING = 0.01
+# A step aims at this share of eps_g, since the model's gradient is not quite the next one.
+_SHARE_OF_EPS_G = 0.8
+
+
+def small_enough(eps_g: Real, euclidean_grad_norm: Real, epsilon: float) -> Real:
+    """The gradient that a step need not undercut: it would pass, or is only rounding error."""
+    return greater(_SHARE_OF_EPS_G * eps_g, epsilon * euclidean_grad_norm)
 
 
 def inner_tolerance(grad_norm: Real, largest_grad_norm: Real, enough: Real, epsilon: float) -> Real:
@@ -120,7 +127,7 @@ class ModelSolver(Solver):
     def _inner_tolerance(self, iterate: Iterate) -> float:
         point, state = iterate.point, self.state
         state.largest_grad_norm = max(state.largest_grad_norm, point.grad_norm)
-        enough = max(0.8 * (iterate.eps_g or 0.0), point.epsilon * point.euclidean_grad_norm)
+        enough = small_enough(iterate.eps_g or 0.0, point.euclidean_grad_norm, point.epsilon)
         return inner_tolerance(point.grad_norm, state.largest_grad_norm, enough, point.epsilon)
 
     @staticmethod

@@ -25,6 +25,8 @@ _SECOND_ORDER_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-10, 1e-8
 _NEAR = 32
 # A scaled eigenvalue below -ε to this power is neither rounding nor the trace of a symmetry.
 CLEARLY_NEGATIVE = 1 / 3
+# A gradient that is not below this share of an earlier one has only fluctuated.
+REAL_FALL = 0.99
 # A saddle that only the slopes can show is left this often in a run. More would be idling.
 _MOST_BLIND_ESCAPES = 8
 
@@ -318,7 +320,7 @@ class StallWatch:
             (self._lowest_loss - after.loss) / (1 if adds_up else 1 + self._idle)
         ):
             self._lowest_loss, self._lowest_grad_norm = after.loss, after.grad_norm
-        elif after.grad_norm < 0.99 * self._lowest_grad_norm:
+        elif after.grad_norm < REAL_FALL * self._lowest_grad_norm:
             self._lowest_grad_norm = after.grad_norm
         else:  # Momentum can swing the cost far from its record, which is no idling.
             return abs(after.loss - before.point.loss) > before.judge.largest_noise
