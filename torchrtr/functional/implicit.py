@@ -29,6 +29,12 @@ _NO_HESSIAN = (
     "has no exact second derivative from autograd. Write the cost with operations that have one"
 )
 _NOT_SOLVED = "has a Hessian that is indefinite or too ill-conditioned to solve with. Rescale it"
+_NOT_STATIONARY = (
+    "ends on the boundary of its manifold, or far from a stationary point. Add a term that keeps "
+    "the solution inside, such as a small -logdet(x), or lower eps_g"
+)
+# A Hessian that the remaining gradient distorts by more than this share gives no derivative.
+_MOST_BIAS = 0.01
 # A gradient that is orthogonal to a direction may seem to meet it by this times the point's error.
 _LEAKAGE = 100
 _MOST_NAMED = 10
@@ -109,19 +115,14 @@ class _Graph:
             _NOT_CONVERGED: is_used & ~solved.converged,
             _NO_HESSIAN: moves_point & solved.converged & ~solved.has_hessian,
         }
-        undefined |= {reason: torch.zeros_like(is_used) for reason in (_FLAT, _NOT_SOLVED)}
 
         gradients: list[Tensor | None] = []
         for point, has_hessian in self.points:
             gradients.append(None if of_loss is None else of_loss[point.rows])
             if has_hessian and moves_point[point.rows].any():
-                vectors, is_flat, is_unsolved = self._solve(
-                    point, [v[point.rows] for v in upstream]
-                )
-                undefined[_FLAT][point.rows], undefined[_NOT_SOLVED][point.rows] = (
-                    is_flat,
-                    is_unsolved,
-                )
+                vectors, failures = self._solve(point, [v[point.rows] for v in upstream])
+                for reason, mask in failures.items():
+                    undefined.setdefault(reason, torch.zeros_like(is_used))[point.rows] = mask
                 pairs = zip(vectors, point.own_gradients, strict=True)
                 gradients += [None if own is None else -vector for vector, own in pairs]
             else:
@@ -131,8 +132,8 @@ class _Graph:
                 warn(f"{self._name(mask)} {reason}. That part of the gradient is set to zero.")
         return gradients
 
-    def _solve(self, point: BatchPoint, upstream: Values) -> tuple[Values, Tensor, Tensor]:
-        """Hess f⁻¹[v] as tangent vectors; where v meets a flat direction; where it failed."""
+    def _solve(self, point: BatchPoint, upstream: Values) -> tuple[Values, dict[str, Tensor]]:
+        """Hess f⁻¹[v] as tangent vectors; and for each reason, where zeros stand in for it."""
         tangent = point.tangent
         model = batch_model(
             point, self.dimension, private_generator(point.space.device, "implicit")
@@ -143,7 +144,7 @@ class _Graph:
         pulled_back = (pulled_back / unit).nan_to_num(0, 0, 0)
         vector = tangent.project(tangent.project(pulled_back))
         is_flat = _turns_the_basis(point, upstream)
-        is_solved = torch.ones_like(is_flat)
+        is_solved, is_biased = torch.ones_like(is_flat), torch.zeros_like(is_flat)
         if self.dimension:
             error = model.relative_gradient.clamp_min(point.epsilon)
             # What projection leaves of a normal vector is rounding error, in any direction.
@@ -152,9 +153,17 @@ class _Graph:
             least = _LEAKAGE * error * scale / model.scaled_norm(vector)
             found = model.solve(vector, (least / _LEAKAGE**0.5).clamp_max(0.5), signed=True)
             is_flat = is_flat | (found.flat_share > least.clamp_min(point.epsilon**0.5))
+            for direction, size in ((found.vector, scale), (model.sample(), 1.0)):
+                is_biased |= model.scaled_norm(point.bias(direction)) > _MOST_BIAS * size
             vector, is_solved = found.vector, found.is_complete
-        vector = (vector * (unit / point.units[:, None])).where((is_solved & ~is_flat)[:, None], 0)
-        return tangent.vectors(vector), is_flat, ~is_solved & ~is_flat
+        failures = {
+            _FLAT: is_flat,
+            _NOT_SOLVED: ~is_flat & ~is_solved,
+            _NOT_STATIONARY: ~is_flat & is_solved & is_biased,
+        }
+        is_right = ~is_flat & is_solved & ~is_biased
+        vector = (vector * (unit / point.units[:, None])).where(is_right[:, None], 0)
+        return tangent.vectors(vector), failures
 
     def _name(self, mask: Tensor) -> str:
         if not self.solved.is_batch:

@@ -9,6 +9,9 @@ from . import Operator
 from .batched import norms
 from .dense import ROUNDINGS, ruiz_scales
 
+# A projector's trace counts its directions. What a whole basis leaves of it is only rounding.
+_LEFT_OVER = 0.01
+
 
 class Spectra(NamedTuple):
     """For each problem, directions dₖ with ⟨dⱼ, H dₖ⟩ = valuesₖ δⱼₖ.
@@ -16,14 +19,14 @@ class Spectra(NamedTuple):
     Attributes:
         resolution: a value below this may be only rounding error.
         stiffness: for each coordinate, about Hᵢᵢ; zero for those that follow from the others.
-        is_finite: if not, the other fields are stand-ins.
+        is_valid: the matrix is finite and its basis whole. If not, the other fields are stand-ins.
     """
 
     values: Tensor
     directions: Tensor
     resolution: Tensor
     stiffness: Tensor
-    is_finite: Tensor
+    is_valid: Tensor
     basis: Tensor
     matrix: Tensor
 
@@ -60,15 +63,15 @@ def diagonalize(
     accuracy: float,
 ) -> Spectra:
     """`hessian` and `term` may leave parts outside the range of `project`."""
-    basis, coordinates = _coordinate_basis(project, like, dimension)
+    basis, coordinates, spans = _coordinate_basis(project, like, dimension)
     matrix, terms = (
         basis @ torch.stack([apply(vector) for vector in basis.unbind(1)], dim=2)
         for apply in (hessian, term)
     )
     sizes = matrix.abs() + terms.abs() + (matrix - matrix.mT).abs() / (ROUNDINGS * accuracy)
-    is_finite = sizes.sum((1, 2)).isfinite()
-    if not is_finite.all():
-        matrix[~is_finite] = sizes[~is_finite] = torch.eye(
+    is_valid = spans & sizes.sum((1, 2)).isfinite()
+    if not is_valid.all():
+        matrix[~is_valid] = sizes[~is_valid] = torch.eye(
             dimension, dtype=like.dtype, device=like.device
         )
         basis = basis.nan_to_num(0, 0, 0)
@@ -77,17 +80,21 @@ def diagonalize(
     values, rotation = torch.linalg.eigh(matrix)
     resolution = ROUNDINGS * accuracy * values.abs().amax(1).clamp_min(1)
     stiffness = torch.zeros_like(like).scatter_(1, coordinates, scales[..., 0] ** -2)
-    return Spectra(values, rotation.mT @ basis, resolution, stiffness, is_finite, basis, matrix)
+    return Spectra(values, rotation.mT @ basis, resolution, stiffness, is_valid, basis, matrix)
 
 
-def _coordinate_basis(project: Operator, like: Tensor, dimension: int) -> tuple[Tensor, Tensor]:
-    """Projections of the coordinate vectors that pivoted Cholesky picks, and their numbers."""
+def _coordinate_basis(
+    project: Operator, like: Tensor, dimension: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Projections of the coordinate vectors that pivoted Cholesky picks, and their numbers.
+
+    Also whether they span the projector's range, which near a boundary can gain a direction.
+    """
     count, size = like.shape
     identity = torch.eye(size, dtype=like.dtype, device=like.device)
     if dimension == size:
-        return identity.expand(count, -1, -1), torch.arange(size, device=like.device).expand(
-            count, -1
-        )
+        numbers = torch.arange(size, device=like.device).expand(count, -1)
+        return identity.expand(count, -1, -1), numbers, like.new_ones(count, dtype=torch.bool)
     projector = torch.stack(
         [project(unit.expand(count, -1).contiguous()) for unit in identity], dim=1
     )
@@ -103,4 +110,4 @@ def _coordinate_basis(project: Operator, like: Tensor, dimension: int) -> tuple[
         remaining -= factor[:, k].square()
         chosen.append(index)
     coordinates = torch.stack(chosen, dim=1)
-    return projector[rows[:, None], coordinates], coordinates
+    return projector[rows[:, None], coordinates], coordinates, remaining.sum(1) < _LEFT_OVER

@@ -167,19 +167,37 @@ class BatchPoint:
     def rough_hessian(self, u: Tensor) -> Tensor:
         """Hess f[u] plus a normal part."""
         products = self.euclidean_product(self.tangent.vectors(u))
-        return self._with_curvature(
-            u, [f.pull_back(p) for f, p in zip(self.tangent.factors, products, strict=True)]
-        )
+        bases = [f.pull_back(p) for f, p in zip(self.tangent.factors, products, strict=True)]
+        return self._with_curvature(self._curvatures, u, bases)
 
     def hessian(self, u: Tensor) -> Tensor:
         return self.tangent.project(self.rough_hessian(u))
 
     def curvature_term(self, u: Tensor) -> Tensor:
         """The manifolds' part of `rough_hessian`."""
-        return self._with_curvature(u, [torch.zeros_like(x) for x in self.values])
+        return self._with_curvature(self._curvatures, u, [torch.zeros_like(x) for x in self.values])
 
-    def _with_curvature(self, u: Tensor, bases: Values) -> Tensor:
-        triples = zip(self._curvatures, self.space.split(u), bases, strict=True)
+    def bias(self, u: Tensor) -> Tensor:
+        """The part of Hess f[u] that the metric makes of the gradient that is left.
+
+        It vanishes at a stationary point, but not on a boundary, where only the metric makes the
+        gradient small. Parts that end in flat faces are left out: there it stays off the face.
+        """
+        with torch.enable_grad():
+            vectors = [torch.zeros_like(x, requires_grad=True) for x in self.values]
+            coordinates = self.tangent.coordinates(vectors)
+            slopes = torch.autograd.grad(coordinates, vectors, self.gradient * self.units[:, None])
+        terms = [
+            None if part.manifold.capabilities.has_boundary else factor.curvature(slope)
+            for part, factor, slope in zip(
+                self.space.parts, self.tangent.factors, slopes, strict=True
+            )
+        ]
+        zeros = [torch.zeros_like(x) for x in self.values]
+        return self.tangent.project(self._with_curvature(terms, u, zeros))
+
+    def _with_curvature(self, terms: list[Curvature | None], u: Tensor, bases: Values) -> Tensor:
+        triples = zip(terms, self.space.split(u), bases, strict=True)
         images = [term(piece, base) if term else base for term, piece, base in triples]
         return self.space.flatten(images) / self.units[:, None]
 

@@ -166,7 +166,7 @@ class _Dense(BatchModel):
         flat = parts.where(self._is_flat, 0)
         share = (norms(flat) / norms(parts)).nan_to_num(0.0)
         return Solutions(
-            spectra.combine(weights), spectra.is_finite, spectra.combine(unit_rows(flat)), share
+            spectra.combine(weights), spectra.is_valid, spectra.combine(unit_rows(flat)), share
         )
 
     def curvatures(self, eps_h: Tensor | None, max_products: int) -> Curvatures:
@@ -178,7 +178,7 @@ class _Dense(BatchModel):
             unit_rows(direction),
             value / dot(direction, direction),
             value < -self._flat_below,
-            spectra.is_finite,
+            spectra.is_valid,
             flat,
         )
 
