@@ -53,7 +53,7 @@ def write_table(
         writer.writerows([_as_text(str(name)), *row] for name, row in zip(names, rows, strict=True))
         content = buffer.getvalue()
     # Excel reads UTF-8 only after a byte-order mark.
-    _replace(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
+    _write_whole(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
 
 
 def _as_text(name: str) -> str:
@@ -61,7 +61,7 @@ def _as_text(name: str) -> str:
     return f"'{name}" if _CONVERTED.fullmatch(name) and not _PLAIN_INTEGER.fullmatch(name) else name
 
 
-def _replace(path: Path, content: bytes) -> None:
+def _write_whole(path: Path, content: bytes) -> None:
     if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
         path.write_bytes(content)
         return
