@@ -153,7 +153,9 @@ class Examination:
         """Whether this curvature would change the cost, over a length of the point's own size."""
         length = max(1.0, self.point.extent(softest.direction()))
         own_noise = max(self._own_noise, self.point.epsilon * max(self._drop, self.noise))
-        return -softest.curvature * length * length > _BEYOND_DOUBT * min(self.noise, own_noise)
+        # A cost that has rounded to zero shows no noise, but its terms still have theirs.
+        noise = min(self.noise, own_noise) if self.point.loss else own_noise
+        return -softest.curvature * length * length > _BEYOND_DOUBT * noise
 
     def lead_off_a_ridge(self) -> Lead | None:
         lowest = self.survey.lowest

@@ -331,7 +331,9 @@ class StallWatch:
         if self._max_iter is None:
             return False
         gain = here.grad_norm * move.details.step_norm
-        rounding = here.epsilon * min(self._solver.state.drop_to(here.loss), self._last_vanished)
+        # A cost that has rounded to zero has no further digits to wait for.
+        scale = self._last_vanished if here.loss else math.inf
+        rounding = here.epsilon * min(self._solver.state.drop_to(here.loss), scale)
         # Newton's method needs only a few steps from there, unless the minimum is at infinity.
         self._faint = self._faint + 1 if gain <= rounding and self._solver.second_order else 0
         is_nothing = move.point is not None and 0 < gain <= here.epsilon * rounding
