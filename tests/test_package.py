@@ -13,7 +13,8 @@ import pytest
 from problems import ROOT
 
 LAYERS = [
-    {"_elementwise", "_options", "_precision", "_random", "_storage", "_warnings"},
+    {"_warnings"},
+    {"_elementwise", "_options", "_precision", "_random", "_storage"},
     {"manifolds", "linalg"},
     {"parameter"},
     {"constraints", "objective"},

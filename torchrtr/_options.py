@@ -5,6 +5,10 @@ import operator
 from collections.abc import Collection
 from typing import Any
 
+import torch
+
+from ._warnings import warn
+
 
 def check_number(
     name: str,
@@ -26,6 +30,15 @@ def check_number(
     below = value <= high if ends[1] == "]" else value < high
     if not (above and below):
         raise ValueError(f"{wanted}, not {value!r}.")
+
+
+def warn_if_learnable(name: str, value: Any) -> None:
+    """A manifold keeps only the value of what defines it."""
+    if torch.is_grad_enabled() and getattr(value, "requires_grad", False):
+        warn(
+            f"{name} requires a gradient, but none flows into a manifold. Pass {name}.detach(), or "
+            "change variables so that it stands in the cost."
+        )
 
 
 def check_integer(name: str, value: Any, low: int = 1, *, optional: bool = False) -> None:

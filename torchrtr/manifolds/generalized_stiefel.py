@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._options import warn_if_learnable
 from .._precision import epsilon, widen
 from .base import Manifold
 from .capabilities import CLOSED_FORM
@@ -61,6 +62,7 @@ class GeneralizedStiefel(Manifold):
     def __init__(self, B: Tensor) -> None:
         if not isinstance(B, Tensor):
             raise TypeError(f"B must be a tensor, not {type(B).__name__}. Use torch.as_tensor(B).")
+        warn_if_learnable("B", B)
         matrix = widen(B.detach().to_dense()).clone()
         if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
             raise ValueError(f"B must be a square matrix, but has shape {tuple(B.shape)}.")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._options import check_number
+from .._options import check_number, warn_if_learnable
 from .._precision import epsilon
 from .base import Manifold
 from .capabilities import CLOSED_FORM
@@ -31,7 +31,9 @@ class _Hyperbolic(Manifold):
 
     def __post_init__(self) -> None:
         check_number("c, the negated curvature,", self.c)
-        object.__setattr__(self, "c", float(self.c))
+        warn_if_learnable("c", self.c)
+        with torch.no_grad():
+            object.__setattr__(self, "c", float(self.c))
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self.exp(x, u)
