@@ -69,7 +69,8 @@ class MappedCost:
         if not -tensor.ndim <= axis < tensor.ndim or tensor.shape[axis] != self._count:
             raise ValueError(
                 f"An argument of shape {tuple(tensor.shape)} does not have the {self._count} "
-                f"problems on axis {axis}. If they all share it, give it None in in_dims."
+                f"problems on axis {axis}. If they all share it, give it None in in_dims. If "
+                "they share the start, expand that to have a first axis for the problems."
             )
         self._mapped.append(tensor.movedim(axis, 0))
         return _Place(len(self._mapped) - 1)

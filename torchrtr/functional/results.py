@@ -1,10 +1,9 @@
 """What `minimize` and `minimize_batch` return."""
 
 import math
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, SupportsIndex
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +35,7 @@ class Minima:
     """The solutions of a batch: `Minimum`'s fields, each with a leading axis.
 
     `status` and `message` are lists, and the others tensors. `lambda_min` is NaN where it was not
-    computed. Indexing gives a `Minimum`.
+    computed. An integer index gives a `Minimum`, and a slice or a mask gives `Minima`.
     """
 
     point: Any
@@ -51,11 +50,25 @@ class Minima:
     def __len__(self) -> int:
         return len(self.status)
 
-    def __getitem__(self, index: SupportsIndex) -> Minimum:
-        k, point = range(len(self))[operator.index(index)], self.point
+    def __getitem__(self, index: Any) -> Any:
+        rows = torch.arange(len(self), device=self.loss.device)[index]
+        return self._among(rows) if rows.ndim else self._one(int(rows))
+
+    def _among(self, rows: Tensor) -> "Minima":
+        def taken(values: Any) -> Any:
+            return [values[k] for k in rows.tolist()] if isinstance(values, list) else values[rows]
+
+        others = {name: taken(values) for name, values in vars(self).items() if name != "point"}
+        return Minima(point=self._point_at(rows), **others)
+
+    def _point_at(self, index: Any) -> Any:
+        point = self.point
+        return point[index] if isinstance(point, Tensor) else type(point)(x[index] for x in point)
+
+    def _one(self, k: int) -> Minimum:
         lambda_min = self.lambda_min[k].item()
         return Minimum(
-            point=point[k] if isinstance(point, Tensor) else type(point)(part[k] for part in point),
+            point=self._point_at(k),
             loss=self.loss[k],
             grad_norm=self.grad_norm[k].item(),
             lambda_min=None if math.isnan(lambda_min) else lambda_min,
@@ -66,7 +79,7 @@ class Minima:
         )
 
     def __iter__(self) -> Iterator[Minimum]:
-        return map(self.__getitem__, range(len(self)))
+        return map(self._one, range(len(self)))
 
     def __repr__(self) -> str:
         counts = ", ".join(
@@ -86,4 +99,4 @@ class Minima:
         ties = self.converged & torch.isclose(
             loss, loss.min(), atol=0, rtol=16 * torch.finfo(loss.dtype).eps
         )
-        return self[int((loss.where(ties, math.inf) if ties.any() else loss).argmin())]
+        return self._one(int((loss.where(ties, math.inf) if ties.any() else loss).argmin()))
