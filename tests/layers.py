@@ -15,3 +15,7 @@ def as_a_batch(cost, start, manifold, **options):
 
 
 both_functions = pytest.mark.parametrize("solve", [rt.minimize, as_a_batch], ids=["one", "batch"])
+
+
+def gradient(output, *inputs):
+    return torch.autograd.grad(output, inputs, retain_graph=True)

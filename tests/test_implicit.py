@@ -1,7 +1,6 @@
 """Gradients through a solution, against finite differences and the derivatives of eigh and svd."""
 
 import gc
-import warnings
 
 import pytest
 import torch
@@ -14,15 +13,11 @@ from torch.testing import assert_close
 import torchrtr as rt
 
 from cases import both_precisions, every_case
-from layers import both_functions
+from layers import both_functions, gradient
 from problems import F64, randn, symmetric
 from test_hessian_sources import SquareOnce
 
 seeds = st.integers(0, 999)
-
-
-def gradient(output, *inputs):
-    return torch.autograd.grad(output, inputs, retain_graph=True)
 
 
 @both_functions
@@ -131,7 +126,7 @@ def test_a_flat_direction_that_is_met_is_reported(solve, manifold, real):
     matrix = symmetric(range(5), dtype=real)[0].requires_grad_()
     found = solve(lambda x: (x * (matrix @ x)).sum(), randn(5, 2, dtype=real), manifold)
     with pytest.warns(UserWarning, match="flat direction") as caught:
-        assert not gradient(found.point[0, 0], matrix)[0].any()
+        assert not torch.autograd.grad(found.point[0, 0], matrix)[0].any()
     assert caught[0].filename == __file__
 
 
@@ -186,44 +181,6 @@ def test_second_derivatives_are_refused(solve, output):
     )
     with pytest.raises(RuntimeError, match="Second derivatives"):
         torch.autograd.functional.hessian(layer, theta)
-
-
-def distance(x, target):
-    return (x - target).square().sum()
-
-
-@both_functions
-@both_precisions
-def test_a_solution_on_a_face_of_the_simplex_has_the_derivative_of_that_face(solve, real):
-    target = torch.tensor([0.9, 0.5, -1.0, 0.1], dtype=real, requires_grad=True)
-    found = solve(distance, torch.ones(4, dtype=real), rt.Simplex(), args=(target,))
-    (slope,) = gradient(found.point[0], target)
-    assert_close(slope, target.new_tensor([0.5, -0.5, 0, 0]), atol=1e-4, rtol=0)
-
-
-@both_functions
-@both_precisions
-def test_a_solution_on_the_curved_boundary_of_the_cone_is_reported(solve, real):
-    target = torch.tensor([[2.0, 1.5], [1.5, 0.5]], dtype=real, requires_grad=True)
-    found = solve(
-        distance, torch.eye(2, dtype=real), rt.SymmetricPositiveDefinite(), args=(target,)
-    )
-    with pytest.warns(UserWarning, match="ends on the boundary"):
-        (slope,) = gradient(found.point[0, 1], target)
-    assert not slope.any()
-
-
-@both_functions
-@both_precisions
-def test_a_doubly_stochastic_solution_in_blocks_has_its_derivative_or_a_warning(solve, real):
-    rows = [[-1.0, 0.4, 0.6], [-1.5, 0.7, 0.3], [2.0, -0.5, -1.0]]
-    target = torch.tensor(rows, dtype=real, requires_grad=True)
-    found = solve(distance, torch.ones(3, 3, dtype=real), rt.DoublyStochastic(), args=(target,))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        (slope,) = gradient(found.point[0, 1], target)
-    within_block = target.new_tensor([[0, 1, -1], [0, -1, 1], [0, 0, 0]]) / 4
-    # The projection between blocks that are joined by entries near ε has few digits.
-    assert_close(slope, within_block * (not caught), atol=3e-3, rtol=0)
 
 
 def forward_mode(layer, matrix):

@@ -188,14 +188,17 @@ class _Batch:
 
         values, loss = state.values, (state.loss * units).to(dtype)
         if problem.wants_gradient:
+            tolerances = self._settings.tolerances
             solved = Solved(
-                self.objective,
-                values,
-                loss,
-                converged,
-                self._has_hessian,
-                True,
-                self._settings.chunk_size,
+                objective=self.objective,
+                values=values,
+                loss=loss,
+                converged=converged,
+                has_hessian=self._has_hessian,
+                has_own_eps_g=tolerances.eps_g is not None,
+                is_certified=tolerances.eps_h is None,
+                is_batch=True,
+                chunk_size=self._settings.chunk_size,
             )
             values, loss = with_gradients(solved)
         with torch.set_grad_enabled(problem.wants_gradient):

@@ -6,7 +6,7 @@ reaches every tensor which the cost uses, and holds nothing of the iterations. T
 loss needs no solve: at a minimizer, moving x does not change it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from ..objective.batch import BatchObjective, BatchPoint
 from ..objective.space import Values
 from ..solvers.batch import chunk_size
 from ..solvers.batch_model import batch_model, entries_per_problem
+from ..solvers.batch_polish import MOST_DISTORTION, polish
 
 _NOT_CONVERGED = "did not converge, so the solution has no derivative. Look at `message`"
 _FLAT = (
@@ -28,24 +29,26 @@ _FLAT = (
 _NO_HESSIAN = (
     "has no exact second derivative from autograd. Write the cost with operations that have one"
 )
-_NOT_SOLVED = "has a Hessian that is indefinite or too ill-conditioned to solve with. Rescale it"
-_NOT_STATIONARY = (
-    "ends on the boundary of its manifold, or far from a stationary point. Add a term that keeps "
-    "the solution inside, such as a small -logdet(x), or lower eps_g"
+_NOT_SOLVED = "has a Hessian that is too ill-conditioned to solve with. Rescale it, or use float64"
+_SADDLE = 'ends at a saddle, not a minimum. Use the method "rtr" with its default eps_h'
+_DEGENERATE = (
+    "ends on the boundary of its manifold, or where the Hessian does not settle, as for x**4 at 0. "
+    "Add a term that makes the minimum regular, such as a small -logdet(x) or ridge; lower eps_g; "
+    "or use a higher precision"
 )
-# A Hessian that the remaining gradient distorts by more than this share gives no derivative.
-_MOST_BIAS = 0.01
 # A gradient that is orthogonal to a direction may seem to meet it by this times the point's error.
 _LEAKAGE = 100
 _MOST_NAMED = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solved:
     """Solutions without a graph.
 
     Attributes:
         has_hessian: False where autograd's Hessian was found missing or wrong.
+        has_own_eps_g: whether the user chose the accuracy.
+        is_certified: whether the default test of curvature was passed.
         is_batch: whether a warning should name the problems.
     """
 
@@ -54,6 +57,8 @@ class Solved:
     loss: Tensor
     converged: Tensor
     has_hessian: Tensor
+    has_own_eps_g: bool
+    is_certified: bool
     is_batch: bool
     chunk_size: int | None = None
 
@@ -64,6 +69,8 @@ def with_gradients(solved: Solved) -> tuple[Values, Tensor]:
     # Problems that failed stay out of the graph, where 0 · NaN would spoil a shared gradient.
     rows = solved.converged.nonzero()[:, 0]
     first = (rows if len(rows) else solved.loss.isfinite().nonzero()[:, 0])[:1]
+    if not len(solved.loss):  # An empty batch must not break a training loop's backward().
+        return [x.requires_grad_() for x in solved.values], solved.loss.requires_grad_()
     if not len(first):
         return solved.values, solved.loss
     example = [x[first] for x in solved.values]
@@ -72,17 +79,34 @@ def with_gradients(solved: Solved) -> tuple[Values, Tensor]:
         if not (anchor := objective.evaluate(first, example)).requires_grad:
             return solved.values, solved.loss
         dimension = space.dimension_at([x[0] for x in example])
-        size = chunk_size(entries_per_problem(dimension, space.size), solved.chunk_size)
-        points, inputs = [], list[Tensor | None]([anchor])
-        for has_hessian in (True, False):
-            group = rows[solved.has_hessian[rows] == has_hessian]
-            for some in group.split(size) if len(group) else ():
-                point = BatchPoint(objective, some, [x[some] for x in solved.values], order=2)
-                gradients = point.own_gradients if has_hessian else [None] * len(example)
-                points.append((point, has_hessian))
-                inputs += [point.losses, *gradients]
-        loss, *values = _Implicit.apply(_Graph(solved, points, dimension), *inputs)
+        if _has_once_differentiable(BatchPoint(objective, first, example, order=2)):
+            solved = replace(solved, has_hessian=torch.zeros_like(solved.has_hessian))
+        graph = _Graph(solved, dimension)
+        inputs: list[Tensor | None] = [anchor]
+        for point, has_hessian in graph.points:
+            inputs += [
+                point.losses,
+                *(point.own_gradients if has_hessian else [None] * len(example)),
+            ]
+        loss, *values = _Implicit.apply(graph, *inputs)
     return values, loss
+
+
+def _has_once_differentiable(point: BatchPoint) -> bool:
+    """Such a function can cut the gradient off from the data, and leave the Hessian right."""
+    if not point.losses.requires_grad:
+        return False
+    # It marks the graph only if what it is given requires a gradient.
+    seeds = torch.ones_like(point.losses, requires_grad=True)
+    gradients = torch.autograd.grad(
+        point.losses, point.leaves, seeds, create_graph=True, allow_unused=True
+    )
+    waiting, seen = [each.grad_fn for each in gradients if each is not None], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return any(node.name() == "torch::autograd::Error" for node in seen)
 
 
 def _refuse_moving_constraints(objective: BatchObjective, example: Values) -> None:
@@ -94,11 +118,47 @@ def _refuse_moving_constraints(objective: BatchObjective, example: Values) -> No
             )
 
 
-@dataclass(frozen=True)
 class _Graph:
-    solved: Solved
-    points: list[tuple[BatchPoint, bool]]
-    dimension: int
+    """The converged problems, polished and evaluated with their graphs.
+
+    Attributes:
+        points: chunks of problems, each with whether it has a Hessian.
+    """
+
+    def __init__(self, solved: Solved, dimension: int) -> None:
+        self.solved = replace(solved, values=[x.clone() for x in solved.values])
+        self.dimension, self.points = dimension, list[tuple[BatchPoint, bool]]()
+        self._defects = {_NO_HESSIAN: solved.converged & ~solved.has_hessian}
+        size = chunk_size(
+            entries_per_problem(dimension, solved.objective.space.size), solved.chunk_size
+        )
+        for has_hessian in (True, False):
+            rows = (solved.converged & (solved.has_hessian == has_hessian)).nonzero()[:, 0]
+            for some in rows.split(size) if len(rows) else ():
+                if has_hessian:
+                    self._polish(self._evaluated(some))
+                self.points.append((self._evaluated(some), has_hessian))
+
+    def _evaluated(self, rows: Tensor) -> BatchPoint:
+        values = [x[rows] for x in self.solved.values]
+        return BatchPoint(self.solved.objective, rows, values, order=2)
+
+    @torch.no_grad()
+    def _polish(self, point: BatchPoint) -> None:
+        values, is_degenerate, is_saddle = polish(
+            point,
+            self.dimension,
+            private_generator(point.space.device, "polish"),
+            may_step=not self.solved.has_own_eps_g,
+            is_certified=self.solved.is_certified,
+        )
+        self._note(self._defects, point, {_DEGENERATE: is_degenerate, _SADDLE: is_saddle})
+        for stored, x in zip(self.solved.values, values, strict=True):
+            stored[point.rows] = x
+
+    def _note(self, masks: dict[str, Tensor], point: BatchPoint, found: dict[str, Tensor]) -> None:
+        for reason, mask in found.items():
+            masks.setdefault(reason, torch.zeros_like(self.solved.converged))[point.rows] |= mask
 
     def pull_back(
         self, of_loss: Tensor | None, of_values: list[Tensor | None]
@@ -111,18 +171,16 @@ class _Graph:
         ]
         moves_point = (space.flatten(upstream) != 0).any(1)
         is_used = moves_point if of_loss is None else moves_point | (of_loss != 0)
-        undefined = {
-            _NOT_CONVERGED: is_used & ~solved.converged,
-            _NO_HESSIAN: moves_point & solved.converged & ~solved.has_hessian,
-        }
+        undefined = {_NOT_CONVERGED: is_used & ~solved.converged}
+        for reason, mask in self._defects.items():
+            undefined[reason], moves_point = moves_point & mask, moves_point & ~mask
 
         gradients: list[Tensor | None] = []
         for point, has_hessian in self.points:
             gradients.append(None if of_loss is None else of_loss[point.rows])
-            if has_hessian and moves_point[point.rows].any():
-                vectors, failures = self._solve(point, [v[point.rows] for v in upstream])
-                for reason, mask in failures.items():
-                    undefined.setdefault(reason, torch.zeros_like(is_used))[point.rows] = mask
+            if has_hessian and (asked := moves_point[point.rows]).any():
+                vectors, failures = self._solve(point, [v[point.rows] for v in upstream], asked)
+                self._note(undefined, point, failures)
                 pairs = zip(vectors, point.own_gradients, strict=True)
                 gradients += [None if own is None else -vector for vector, own in pairs]
             else:
@@ -132,7 +190,9 @@ class _Graph:
                 warn(f"{self._name(mask)} {reason}. That part of the gradient is set to zero.")
         return gradients
 
-    def _solve(self, point: BatchPoint, upstream: Values) -> tuple[Values, dict[str, Tensor]]:
+    def _solve(
+        self, point: BatchPoint, upstream: Values, asked: Tensor
+    ) -> tuple[Values, dict[str, Tensor]]:
         """Hess f⁻¹[v] as tangent vectors; and for each reason, where zeros stand in for it."""
         tangent = point.tangent
         model = batch_model(
@@ -141,7 +201,7 @@ class _Graph:
         pulled_back = tangent.pull_back(upstream)
         # In its own unit, since an upstream gradient can have any size. NaN passes through.
         unit = pulled_back.abs().amax(1, keepdim=True)
-        pulled_back = (pulled_back / unit).nan_to_num(0, 0, 0)
+        pulled_back = (pulled_back / unit).nan_to_num(0, 0, 0).where(asked[:, None], 0)
         vector = tangent.project(tangent.project(pulled_back))
         is_flat = _turns_the_basis(point, upstream)
         is_solved, is_biased = torch.ones_like(is_flat), torch.zeros_like(is_flat)
@@ -151,19 +211,20 @@ class _Graph:
             residue = tangent.project((pulled_back - vector) * model.noise(vector))
             scale = model.scaled_norm(vector) + model.scaled_norm(residue)
             least = _LEAKAGE * error * scale / model.scaled_norm(vector)
-            found = model.solve(vector, (least / _LEAKAGE**0.5).clamp_max(0.5), signed=True)
-            is_flat = is_flat | (found.flat_share > least.clamp_min(point.epsilon**0.5))
+            ignored = least.clamp_min(point.epsilon**0.5)
+            found = model.solve_closely(vector, (least / _LEAKAGE**0.5).clamp_max(0.5), ignored)
+            is_flat = is_flat | (found.flat_share > ignored)
             for direction, size in ((found.vector, scale), (model.sample(), 1.0)):
-                is_biased |= model.scaled_norm(point.bias(direction)) > _MOST_BIAS * size
+                is_biased |= model.scaled_norm(point.bias(direction)) > MOST_DISTORTION * size
             vector, is_solved = found.vector, found.is_complete
         failures = {
             _FLAT: is_flat,
             _NOT_SOLVED: ~is_flat & ~is_solved,
-            _NOT_STATIONARY: ~is_flat & is_solved & is_biased,
+            _DEGENERATE: ~is_flat & is_solved & is_biased,
         }
-        is_right = ~is_flat & is_solved & ~is_biased
+        is_right = asked & ~is_flat & is_solved & ~is_biased
         vector = (vector * (unit / point.units[:, None])).where(is_right[:, None], 0)
-        return tangent.vectors(vector), failures
+        return tangent.vectors(vector), {reason: asked & each for reason, each in failures.items()}
 
     def _name(self, mask: Tensor) -> str:
         if not self.solved.is_batch:

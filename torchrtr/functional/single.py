@@ -105,7 +105,16 @@ def minimize(
                 torch.tensor([flag], device=rows.device) for flag in (result.converged, has_hessian)
             )
             values, loss = with_gradients(
-                Solved(objective, values, loss, converged, exact, is_batch=False)
+                Solved(
+                    objective=objective,
+                    values=values,
+                    loss=loss,
+                    converged=converged,
+                    has_hessian=exact,
+                    has_own_eps_g=options.get("eps_g") is not None,
+                    is_certified=result.status == "second_order" and options.get("eps_h") is None,
+                    is_batch=False,
+                )
             )
         with torch.set_grad_enabled(problem.wants_gradient):
             point, loss = problem.as_point([x[0] for x in values]), loss[0]

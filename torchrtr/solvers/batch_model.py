@@ -96,8 +96,12 @@ class BatchModel(ABC):
         """The norm, free of units, of a gradient or a Hessian product."""
 
     @abstractmethod
-    def solve(self, vector: Tensor, tolerance: Tensor, *, signed: bool = False) -> Solutions:
-        """With H in place of |H| if `signed`. An iteration stops at this relative residual."""
+    def solve(self, vector: Tensor, tolerance: Tensor) -> Solutions:
+        """An iteration stops at this relative residual."""
+
+    def solve_closely(self, vector: Tensor, tolerance: Tensor, ignored: Tensor) -> Solutions:
+        """`solve` for a derivative. A share `ignored` of the vector may lie along a symmetry."""
+        return self.solve(vector, tolerance)
 
     @abstractmethod
     def curvatures(self, eps_h: Tensor | None, max_products: int) -> Curvatures:
@@ -158,11 +162,9 @@ class _Dense(BatchModel):
     def scaled_norm(self, product: Tensor) -> Tensor:
         return norms(self._spectra.along(product))
 
-    def solve(self, vector: Tensor, tolerance: Tensor, *, signed: bool = False) -> Solutions:
+    def solve(self, vector: Tensor, tolerance: Tensor) -> Solutions:
         spectra, parts = self._spectra, self._spectra.along(vector)
-        weights = (parts / (spectra.values if signed else spectra.values.abs())).where(
-            ~self._is_flat, 0
-        )
+        weights = (parts / spectra.values.abs()).where(~self._is_flat, 0)
         flat = parts.where(self._is_flat, 0)
         share = (norms(flat) / norms(parts)).nan_to_num(0.0)
         return Solutions(
@@ -214,7 +216,7 @@ class _Krylov(BatchModel):
     def scaled_norm(self, product: Tensor) -> Tensor:
         return norms(self._scale(product))
 
-    def solve(self, vector: Tensor, tolerance: Tensor, *, signed: bool = False) -> Solutions:
+    def solve(self, vector: Tensor, tolerance: Tensor) -> Solutions:
         scaled = self._scale(vector)
         steps = batched.truncated_cg(
             self._scaled,
@@ -233,6 +235,20 @@ class _Krylov(BatchModel):
             flat_part,
             is_flat.double(),
         )
+
+    def solve_closely(self, vector: Tensor, tolerance: Tensor, ignored: Tensor) -> Solutions:
+        found = self.solve(vector, tolerance)
+        # No iteration gets below the vector's share along a symmetry.
+        if (failed := ~found.is_complete | (found.flat_share > 0)).any():
+            found = self.solve(vector, ignored.clamp_max(0.5).where(failed, tolerance))
+        # In mixed units, the residual's norm does not show the stiff entries. Solve for it too.
+        if (is_mixed := ~self._scaling[1] & ~failed).any():
+            residual = (vector - self.point.hessian(found.vector)).where(is_mixed[:, None], 0)
+            more = self.solve(residual, tolerance)
+            found = found._replace(
+                vector=found.vector + more.vector.where(more.is_complete[:, None], 0)
+            )
+        return found
 
     def curvatures(self, eps_h: Tensor | None, max_products: int) -> Curvatures:
         point, (scales, is_uniform) = self.point, self._scaling

@@ -1,0 +1,130 @@
+"""Solutions made fit for a derivative, which needs the Hessian at the stationary point itself.
+
+A solve ends when the cost shows no more gain. A part of the point that weighs little in the cost
+can then be far from stationary, and the Hessian there far from the one that is wanted.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg.batched import norms
+from ..objective.batch import BatchPoint, chosen
+from ..objective.premises import MARGIN
+from ..objective.space import Values
+from .batch_model import MOST_LANCZOS_STEPS, BatchModel, batch_model
+
+MOST_DISTORTION = 0.01
+"""A Hessian that is uncertain by more than this share gives no derivative."""
+
+# Newton's method doubles the digits in each round, so at a regular minimum these are enough.
+_MOST_ROUNDS = 6
+# A move by this many roundings of each entry survives the rounding of the point.
+_NUDGE = 8
+
+
+class Polished(NamedTuple):
+    """The new points, and the problems that have no derivative. Those keep their points.
+
+    Attributes:
+        is_degenerate: the Hessian does not settle as the point does.
+        is_saddle: it has a negative eigenvalue.
+    """
+
+    values: Values
+    is_degenerate: Tensor
+    is_saddle: Tensor
+
+
+def polish(
+    start: BatchPoint,
+    dimension: int,
+    generator: torch.Generator,
+    *,
+    may_step: bool,
+    is_certified: bool,
+) -> Polished:
+    """Newton steps, if `may_step`, until they leave the Hessian as it is.
+
+    Autograd loses the curvature of |r|² where r is exactly 0. Such a point is nudged off that spot.
+    """
+    values = [x.clone() for x in start.values]
+    is_open = torch.ones_like(start.loss, dtype=torch.bool)
+    is_degenerate, is_saddle, was_nudged = (~is_open for _ in range(3))
+    for round_ in range(_MOST_ROUNDS if dimension else 0):
+        rows = is_open.nonzero()[:, 0]
+        point = start
+        if round_:
+            point = BatchPoint(start.objective, start.rows[rows], [x[rows] for x in values], 2)
+        model = batch_model(point, dimension, generator)
+        moved, jumps = _nudged(point, model)
+        was_nudged[rows] |= jumps
+        steps, distorts = torch.zeros_like(jumps), torch.zeros_like(jumps)
+        if may_step:
+            stepped, steps, distorts = _newton_step(point, model, ~was_nudged[rows])
+            moved = chosen(steps, stepped, moved)
+        if round_ or not is_certified:
+            is_saddle[rows] = model.curvatures(None, MOST_LANCZOS_STEPS).is_negative
+        is_degenerate[rows], is_open[rows] = jumps | distorts, jumps | steps
+        if not is_open.any():
+            break
+        for stored, x in zip(values, chosen(jumps | steps, moved, point.values), strict=True):
+            stored[rows] = x
+    return Polished(
+        chosen(is_degenerate | is_saddle, start.values, values),
+        is_degenerate,
+        is_saddle & ~is_degenerate,
+    )
+
+
+def _nudged(point: BatchPoint, model: BatchModel) -> tuple[Values, Tensor]:
+    """Points some roundings away, and whether the Hessian jumps on the way there."""
+    own = point.tangent.magnitudes()
+    largest = own.amax(1, keepdim=True)
+    sizes = own.where(own > 0, largest.where(largest > 0, 1))
+    # Always upwards, so that a second nudge does not undo the first.
+    step = own.where(own > 0, point.epsilon * sizes) * (1 + model.noise(own).abs())
+    step, u = map(point.tangent.project, (step, sizes * model.noise(own).sign()))
+    nearby = point.moved(_NUDGE * point.epsilon * step, order=2)
+    here, there = (
+        sizes * point.space.flatten(each.euclidean_product(point.tangent.vectors(u)))
+        for each in (point, nearby)
+    )
+    jumps = norms(there - here) > MOST_DISTORTION * norms(there)
+    return nearby.values, jumps & nearby.loss.isfinite()
+
+
+def _newton_step(
+    point: BatchPoint, model: BatchModel, asked: Tensor
+) -> tuple[Values, Tensor, Tensor]:
+    """Where the step leads; whether it is worth taking; whether it changes the Hessian much."""
+    # Entries on their way to a flat face never settle, and take no part in the derivative.
+    is_free = torch.cat(
+        [
+            asked.new_full((size,), not part.manifold.capabilities.has_boundary)
+            for part, size in zip(point.space.parts, point.space.sizes, strict=True)
+        ]
+    )
+    gradient = point.gradient * is_free
+    tolerance = _NUDGE * point.epsilon / model.relative_gradient  # Down to the point's rounding.
+    newton = model.solve(gradient, tolerance.clamp(point.epsilon**0.5, 0.5))
+    is_short = newton.vector.abs() <= _NUDGE * point.epsilon * point.tangent.magnitudes()
+    asked = asked & newton.is_complete & ~is_short.all(1)
+    if not asked.any():
+        return point.values, asked, asked
+    step = -newton.vector.where(asked[:, None] & is_free, 0)
+    trial = point.moved(step, order=2)
+    change = point.tangent.project(trial.hessian(trial.tangent.project(step))) - point.hessian(step)
+    share = model.scaled_norm(change * is_free) / model.scaled_norm(gradient)
+    is_harmless = trial.loss <= point.loss + MARGIN * point.noise
+    matters = share > point.epsilon**0.5
+    for piece, place in zip(
+        *(each.split(point.space.sizes, dim=1) for each in (step, point.position)), strict=True
+    ):  # A light part of a product does not show in that share.
+        matters |= norms(piece) > point.epsilon**0.5 * norms(place)
+    return (
+        trial.values,
+        asked & is_harmless & matters,
+        asked & ~(share <= MOST_DISTORTION),
+    )
