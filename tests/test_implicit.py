@@ -128,6 +128,7 @@ def test_a_flat_direction_that_is_met_is_reported(solve, manifold, real):
     with pytest.warns(UserWarning, match="flat direction") as caught:
         assert not torch.autograd.grad(found.point[0, 0], matrix)[0].any()
     assert caught[0].filename == __file__
+    assert ("use float64" in str(caught[0].message)) == (real != F64)
 
 
 @both_functions

@@ -29,13 +29,13 @@ _FLAT = (
 _NO_HESSIAN = (
     "has no exact second derivative from autograd. Write the cost with operations that have one"
 )
-_NOT_SOLVED = "has a Hessian that is too ill-conditioned to solve with. Rescale it, or use float64"
+_NOT_SOLVED = "has a Hessian that is too ill-conditioned to solve with. Rescale it"
 _SADDLE = 'ends at a saddle, not a minimum. Use the method "rtr" with its default eps_h'
 _DEGENERATE = (
     "ends on the boundary of its manifold, or where the Hessian does not settle, as for x**4 at 0. "
-    "Add a term that makes the minimum regular, such as a small -logdet(x) or ridge; lower eps_g; "
-    "or use a higher precision"
+    "Add a term that makes the minimum regular, such as a small -logdet(x) or ridge, or lower eps_g"
 )
+_MAY_BE_ROUNDING = _FLAT, _NOT_SOLVED, _DEGENERATE
 # A gradient that is orthogonal to a direction may seem to meet it by this times the point's error.
 _LEAKAGE = 100
 _MOST_NAMED = 10
@@ -187,8 +187,14 @@ class _Graph:
                 gradients += [None] * len(upstream)
         for reason, mask in undefined.items():
             if mask.any():
-                warn(f"{self._name(mask)} {reason}. That part of the gradient is set to zero.")
+                self._warn(reason, mask)
         return gradients
+
+    def _warn(self, reason: str, mask: Tensor) -> None:
+        is_coarse = self.solved.objective.space.epsilon > torch.finfo(torch.float64).eps
+        if is_coarse and reason in _MAY_BE_ROUNDING:
+            reason += ". If the problem is only ill-conditioned, use float64"
+        warn(f"{self._name(mask)} {reason}. That part of the gradient is set to zero.")
 
     def _solve(
         self, point: BatchPoint, upstream: Values, asked: Tensor
