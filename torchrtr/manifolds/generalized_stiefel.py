@@ -9,6 +9,7 @@ from torch import Tensor
 from .._options import warn_if_learnable
 from .._precision import epsilon, widen
 from .base import Manifold
+from .branching import is_transformed
 from .capabilities import CLOSED_FORM
 from .matrices import hermitian_part
 from .retraction import Retraction
@@ -23,7 +24,7 @@ class _Orthonormalized(TangentSpace):
 
     def __init__(self, manifold: "GeneralizedStiefel", x: Tensor) -> None:
         super().__init__(manifold, x)
-        self._root = manifold._root.to(x)
+        self._root = manifold._root_like(x)
         self.frame = self._root @ x
 
     def vector(self, coordinates: Tensor) -> Tensor:
@@ -57,6 +58,7 @@ class GeneralizedStiefel(Manifold):
     _point_ndim = 2
     _matrix: Tensor
     _root: Tensor
+    _converted_roots: dict[tuple[torch.device, torch.dtype], Tensor]
     _condition: float
 
     def __init__(self, B: Tensor) -> None:
@@ -66,8 +68,8 @@ class GeneralizedStiefel(Manifold):
         matrix = widen(B.detach().to_dense()).clone()
         if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
             raise ValueError(f"B must be a square matrix, but has shape {tuple(B.shape)}.")
-        # In double precision, so that it serves parameters of any dtype.
-        precise = matrix.to("cpu", torch.promote_types(matrix.dtype, torch.float64))
+        # In double precision, to serve parameters of any dtype; on the CPU, since MPS has none.
+        precise = matrix.cpu().to(torch.promote_types(matrix.dtype, torch.float64))
         root, failed = torch.linalg.cholesky_ex(hermitian_part(precise), upper=True)
         if failed or not (matrix - matrix.mH).norm() <= epsilon(matrix) ** 0.5 * matrix.norm():
             raise ValueError(
@@ -75,7 +77,7 @@ class GeneralizedStiefel(Manifold):
                 "semidefinite, add a small multiple of the identity."
             )
         condition = torch.linalg.cond(root / torch.linalg.vector_norm(root, dim=0)).item()
-        vars(self).update(_matrix=matrix, _root=root.to(matrix.device), _condition=condition)
+        vars(self).update(_matrix=matrix, _root=root, _converted_roots={}, _condition=condition)
 
     @property
     def B(self) -> Tensor:
@@ -97,6 +99,17 @@ class GeneralizedStiefel(Manifold):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GeneralizedStiefel, (self._matrix,)
+
+    def _root_like(self, x: Tensor) -> Tensor:
+        """R with B = RᴴR, which is moved to each device and dtype once."""
+        if torch.compiler.is_compiling():
+            return self._root.to(x)
+        if (root := self._converted_roots.get((x.device, x.dtype))) is None:
+            with torch.inference_mode(False):
+                root = self._root.to(x.dtype).to(x.device)
+            if type(root) is Tensor and not is_transformed(root):  # Not a tracer's stand-in.
+                self._converted_roots[x.device, x.dtype] = root
+        return root
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         space = self.tangent_space_at(x)
