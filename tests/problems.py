@@ -1,6 +1,7 @@
 """Small problems with known answers, and tools that several test files use."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from torchrtr import ManifoldParameter, Sphere, Stiefel
 F64 = torch.float64
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("TORCHRTR_DATA", "no data folder")).resolve()
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="TORCHRTR_DATA names no folder")
 
 

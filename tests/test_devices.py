@@ -6,13 +6,13 @@ fails as soon as it meets a parameter. The same tests run on CUDA where there is
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torchrtr as rt
 
 from cases import every_case, every_retraction, having, over
 from optimizers import ALL
 from problems import randn, scalars
+from stand_ins import Transfers
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
@@ -67,18 +67,6 @@ def test_lanczos_eigensteps_and_logging(device, options, tmp_path):
         result = optimizer.minimize(lambda: form(x))
     assert (result.status, result.loss) == ("second_order", pytest.approx(1))
     assert scalars(tmp_path)["lambda_min"][0] == pytest.approx(-8, abs=1e-3)
-
-
-class Transfers(TorchFunctionMode):
-    """Counts the calls that make the host wait for the device."""
-
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name = getattr(function, "__name__", "")
-        assert name not in ("numpy", "__array__", "cpu")
-        self.count += name in ("item", "tolist", "__bool__", "__float__")
-        return function(*args, **(kwargs or {}))
 
 
 def test_a_hessian_product_costs_at_most_one_transfer():

@@ -1,7 +1,6 @@
 """Two real gloo processes on loopback, against one process on all the data."""
 
 import math
-import os
 import re
 import socket
 import subprocess
@@ -13,9 +12,7 @@ from torch.testing import assert_close
 
 import ranks
 from optimizers import ALL, CLOSURE
-from problems import ROOT, scalars
-
-LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+from problems import LOOPBACK, ROOT, scalars
 
 
 @pytest.fixture(scope="module")

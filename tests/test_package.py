@@ -14,7 +14,7 @@ from problems import ROOT
 
 LAYERS = [
     {"_warnings"},
-    {"_elementwise", "_options", "_precision", "_random", "_storage"},
+    {"_elementwise", "_modes", "_options", "_precision", "_random", "_storage"},
     {"manifolds", "linalg"},
     {"parameter"},
     {"constraints", "objective"},

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._modes import outside_the_compiler
 from .._options import check_integer, check_number
 from ..linalg.norms import norm
 from ..objective import Closure, Derivatives
@@ -38,6 +39,7 @@ class Eigenpair:
     hessian: str
 
 
+@outside_the_compiler
 def lambda_min(
     params: Parameters,
     closure: Closure,

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._modes import with_exact_products
 from .._precision import epsilon, widen
 from .._random import private_generator
 from ..manifolds import Manifold
@@ -37,6 +38,7 @@ class ManifoldCheck:
         )
 
 
+@with_exact_products
 def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> ManifoldCheck:
     """Test a manifold's projections, retractions, transport and Hessian near `data`.
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._modes import outside_the_compiler
 from .._options import check_integer, check_number
 from .._warnings import warn
 from ..monitor import open_writer
@@ -28,7 +29,7 @@ from ..solvers.stopping import claim
 from ..solvers.trust_region import TrustRegionOptions
 from .implicit import Solved, with_gradients
 from .mapped_cost import MappedCost
-from .problem import Problem, outside_the_compiler
+from .problem import Problem
 from .results import Minima
 from .single import has_exact_hessian, solve_alone
 

@@ -16,10 +16,12 @@ from .._random import private_generator
 from .._warnings import warn
 from ..manifolds import LevelSet
 from ..objective.batch import BatchObjective, BatchPoint
+from ..objective.kernels import without_cudnn
 from ..objective.space import Values
 from ..solvers.batch import chunk_size
 from ..solvers.batch_model import batch_model, entries_per_problem
 from ..solvers.batch_polish import MOST_DISTORTION, polish
+from .problem import solving_modes
 
 _NOT_CONVERGED = "did not converge, so the solution has no derivative. Look at `message`"
 _FLAT = (
@@ -74,7 +76,7 @@ def with_gradients(solved: Solved) -> tuple[Values, Tensor]:
     if not len(first):
         return solved.values, solved.loss
     example = [x[first] for x in solved.values]
-    with torch.enable_grad():
+    with torch.enable_grad(), without_cudnn():
         _refuse_moving_constraints(objective, example)
         if not (anchor := objective.evaluate(first, example)).requires_grad:
             return solved.values, solved.loss
@@ -267,7 +269,7 @@ class _Implicit(torch.autograd.Function):
         context: Any, of_loss: Tensor | None, *of_values: Tensor | None
     ) -> tuple[Tensor | None, ...]:
         (anchor,), graph = context.saved_tensors, context.graph
-        with torch.no_grad(), torch.autocast(anchor.device.type, enabled=False):
+        with solving_modes([anchor.device]), without_cudnn():
             gradients = [torch.zeros_like(anchor), *graph.pull_back(of_loss, list(of_values))]
         if torch.is_grad_enabled():
             sources = [anchor, *(each for each in (of_loss, *of_values) if each is not None)]

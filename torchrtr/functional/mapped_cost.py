@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..objective.closure import as_loss
 from ..objective.space import Values
@@ -29,8 +28,7 @@ class MappedCost:
         # Rows come in order, so all of them need no copy.
         mapped = [each if len(rows) == self._count else each[rows] for each in self._mapped]
         try:
-            with torch.compiler.set_stance("force_eager"), sdpa_kernel(SDPBackend.MATH):
-                losses = torch.func.vmap(self._of_one)(points, mapped)
+            losses = torch.func.vmap(self._of_one)(points, mapped)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             raise
         except (RuntimeError, TypeError) as error:

@@ -1,30 +1,24 @@
 """A user's cost, starts and manifolds, checked and in the form that the solvers take."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch._compile import _disable_dynamo
 from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
+from .._modes import autocast_types, full_precision
 from .._precision import widen
 from ..manifolds import Manifold
+from ..objective.kernels import plain_attention
 from ..objective.space import Values
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _REVERSE_MODE_ONLY = (
     "minimize and minimize_batch do not run under torch.func transforms or forward-mode autograd. "
     "Differentiate with backward() or torch.autograd.grad, and use minimize_batch in place of vmap."
 )
-
-
-def outside_the_compiler(function: Function) -> Function:
-    """`torch.compiler.disable` as torch's optimizers use it, which does not load the compiler."""
-    return cast(Function, _disable_dynamo(function))
 
 
 def require_reverse_mode(value: Any) -> Any:
@@ -47,6 +41,18 @@ def map_tensors(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) 
     return tree
 
 
+@contextmanager
+def solving_modes(devices: Iterable[torch.device]) -> Iterator[None]:
+    """For a solve and its derivative: no graph, full precision, and plain attention."""
+    with (
+        torch.no_grad(),
+        full_precision(devices),
+        torch.compiler.set_stance("force_eager"),
+        plain_attention(),
+    ):
+        yield
+
+
 class Problem:
     """Keeps the caller's modes away from the solve, which needs autograd and full precision.
 
@@ -63,7 +69,8 @@ class Problem:
         starts, self.manifolds = _parts(start, manifold)
         _refuse_transforms()
         map_tensors(require_reverse_mode, (starts, args))
-        self._autocast = {x.device.type for x in starts if _is_autocast(x.device.type)}
+        self._devices = {x.device for x in starts}
+        self._autocast = autocast_types(self._devices)
         self._dtypes = [x.dtype for x in starts]
         self._widens = bool(self._autocast) or any(widen(x) is not x for x in starts)
         self._is_inference = torch.is_inference_mode_enabled()
@@ -77,11 +84,7 @@ class Problem:
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            stack.enter_context(torch.inference_mode(False))
-            for kind in self._autocast:
-                stack.enter_context(torch.autocast(kind, enabled=False))
-            stack.enter_context(torch.no_grad())
+        with torch.inference_mode(False), solving_modes(self._devices):
             yield
 
     def cost(self, parts: Values, *args: Any) -> Any:
@@ -122,10 +125,6 @@ def _refuse_transforms() -> None:
         torch.empty(0).requires_grad_()  # Every torch.func transform forbids this.
     except RuntimeError:
         raise TypeError(_REVERSE_MODE_ONLY) from None
-
-
-def _is_autocast(kind: str) -> bool:
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def _parts(start: Any, manifold: Any) -> tuple[Values, list[Manifold]]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from .._modes import outside_the_compiler
 from .._options import check_choice
 from ..linalg import NonFiniteProductError
 from ..objective import Derivatives, Objective, Point
@@ -23,7 +23,7 @@ from ..optim.base import RiemannianOptimizer
 from ..parameter import ManifoldParameter
 from ..solvers.newton_model import CheckedModel
 from .implicit import Solved, with_gradients
-from .problem import Problem, map_tensors, outside_the_compiler, require_reverse_mode
+from .problem import Problem, map_tensors, require_reverse_mode
 from .results import Minimum
 
 _METHODS: dict[str, Any] = {
@@ -75,11 +75,7 @@ def minimize(
         values = [parameter.detach()[None] for parameter in parameters]
 
         def cost_of_one(_: Tensor, points: Values) -> Tensor:
-            with (
-                replay.call(),
-                torch.compiler.set_stance("force_eager"),
-                sdpa_kernel(SDPBackend.MATH),
-            ):
+            with replay.call():
                 loss = problem.cost([x[0] for x in points], *problem.args)
             return as_loss(loss if isinstance(loss, Tensor) else values[0].real.new_tensor(loss))[
                 None

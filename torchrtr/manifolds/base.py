@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._modes import full_precision, with_exact_products
 from .._precision import epsilon, widen, working_dtype
 from .._random import private_generator
 from .branching import everywhere
@@ -20,6 +21,18 @@ from .smooth import real_product, safe_sqrt
 from .tangent_space import Curvature, TangentSpace
 
 RetractionChoice = str | Retraction | Callable[[Tensor, Tensor], Tensor] | None
+
+# What users call directly. Optimizers set the precision once, for all that they call.
+_FORMULAS = {
+    "project",
+    "project_tangent",
+    "inner",
+    "retract",
+    "transport",
+    "exp",
+    "log",
+    "squared_dist",
+}
 
 
 class Manifold(ABC):
@@ -49,6 +62,9 @@ class Manifold(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         """A declaration holds for the formulas that it was made for, and not for overrides."""
         super().__init_subclass__(**options)
+        for name in _FORMULAS & vars(cls).keys():
+            if isfunction(formula := vars(cls)[name]):
+                setattr(cls, name, with_exact_products(formula))
         declarer = next(base for base in cls.__mro__ if "capabilities" in vars(base))
         formulas = (name for name, _ in getmembers(declarer, isfunction) if name[:2] != "__")
         if any(getattr(cls, name) is not getattr(declarer, name) for name in formulas):
@@ -72,7 +88,8 @@ class Manifold(ABC):
             raise ValueError(
                 f"Cannot project onto {self}: the data holds NaN or inf. Start from finite values."
             )
-        return self._project(widen(x)).to(x.dtype) if x.numel() else x
+        with full_precision([x.device]):
+            return self._project(widen(x)).to(x.dtype) if x.numel() else x
 
     def contains(self, x: Tensor, *, atol: float | None = None) -> bool:
         """Whether every copy meets the constraint to `atol` (default: rounding in its dtype)."""
@@ -87,7 +104,7 @@ class Manifold(ABC):
             # Rounding errors in a sum grow like the root of its length.
             roundings = max(64.0, 2 * max(x.shape, default=1) ** 0.5)
             atol = max(1e-12, roundings * epsilon(point), 2 * epsilon(x))
-        return bool(point.isfinite().all()) and bool(self._violation(point) <= atol)
+        return bool(point.isfinite().all()) and bool(self.constraint_error(point) <= atol)
 
     def random(
         self,
@@ -101,12 +118,14 @@ class Manifold(ABC):
         dtype = dtype or torch.get_default_dtype()
         noise = torch.randn(size, dtype=working_dtype(dtype), device=device, generator=generator)
         self.require_point_shape(noise)
-        return self._from_noise(noise).to(dtype).contiguous()
+        with full_precision([noise.device]):
+            return self._from_noise(noise).to(dtype).contiguous()
 
     @abstractmethod
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         """The tangent vector at `x` nearest to `u`; on a quotient, the horizontal one."""
 
+    @with_exact_products
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """The metric at `x`, applied to two tangent vectors."""
         space = self.tangent_space_at(x)
@@ -134,6 +153,7 @@ class Manifold(ABC):
             f"{self} has no retraction {choice!r}. Choose from {names}, or pass your own."
         )
 
+    @with_exact_products
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Carry the tangent vector `u` from `x` to `y`."""
         there = self.tangent_space_at(y)
@@ -164,6 +184,11 @@ class Manifold(ABC):
     def tangent_space_at(self, x: Tensor) -> TangentSpace:
         """The tangent space at `x`, in coordinates where the metric is the dot product."""
         return TangentSpace(self, x)
+
+    def constraint_error(self, x: Tensor) -> Tensor:
+        """The largest error in the constraint over all copies, such as max |XᴴX − I|."""
+        with full_precision([x.device]):
+            return self._violation(x)
 
     def tangent_dimension(self, x: Tensor) -> int:
         """The real dimension of all copies together; for a large custom manifold, a bound on it."""

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from torch import Tensor
 
+from .._modes import with_exact_products
 from .._options import check_callable, check_number
 
 
@@ -47,6 +48,7 @@ class Retraction:
         check_number("A retraction's radius", self.radius, ends="(]")
         check_callable("local_radius", self.local_radius)
 
+    @with_exact_products
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         return self.function(x, u)
 

@@ -1,22 +1,20 @@
 """Calling a closure of either style, and keeping the graph that Hessian products need."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from .._warnings import warn
+from .kernels import SWITCH_FOR, Switch
+from .replay import Replay
 
 Closure = Callable[[], Any]
 Gradients = Sequence[Tensor | None]
-
-_ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
 
 
 @dataclass
@@ -25,6 +23,26 @@ class Evaluation:
 
     loss: Tensor
     gradients: Gradients | None
+    backward_pass: "BackwardPass"
+
+
+class BackwardPass:
+    """The context for differentiating one call, in which checkpointed layers run as they did then.
+
+    Attributes:
+        switches: those under which some of the call's functions ran.
+    """
+
+    def __init__(self, replay: Replay) -> None:
+        self._replay, self.switches = replay, set[Switch]()
+
+    def __call__(self) -> AbstractContextManager[Any]:
+        if not self.switches:
+            return self._replay.statistics_kept()
+        stack = ExitStack()
+        for context in (*self.switches, self._replay.statistics_kept):
+            stack.enter_context(context())
+        return stack
 
 
 def check_closure(closure: Any, caller: str) -> None:
@@ -35,18 +53,19 @@ def check_closure(closure: Any, caller: str) -> None:
         )
 
 
-def evaluate(closure: Closure, parameters: Sequence[Tensor], *, create_graph: bool) -> Evaluation:
+def evaluate(
+    closure: Closure, parameters: Sequence[Tensor], replay: Replay, *, create_graph: bool
+) -> Evaluation:
     """Call the closure. With `create_graph`, its gradient can be differentiated."""
-    backward = _BackwardCatcher(parameters, create_graph)
-    # A compiled graph has no second derivative.
-    with torch.compiler.set_stance("force_eager"), backward:
+    backward_pass = BackwardPass(replay)
+    with replay.call(), _BackwardCatcher(parameters, create_graph, backward_pass) as backward:
         returned = closure()
     if backward.loss is not None:
         _warn_of_edited_gradients(parameters)
-        return Evaluation(backward.loss, backward.gradients)
+        return Evaluation(backward.loss, backward.gradients, backward_pass)
     if isinstance(returned, float | int) and not isinstance(returned, bool):
         returned = torch.tensor(returned, dtype=torch.float64, device="cpu")
-    return Evaluation(as_loss(returned), None)
+    return Evaluation(as_loss(returned), None, backward_pass)
 
 
 def as_loss(loss: Any) -> Tensor:
@@ -113,9 +132,12 @@ def gradients_kept(parameters: Sequence[Tensor]) -> Iterator[None]:
 class _BackwardCatcher(TorchFunctionMode):
     """Stands in for `backward`, which would free the graph. The cost is the sum over its calls."""
 
-    def __init__(self, parameters: Sequence[Tensor], create_graph: bool) -> None:
+    def __init__(
+        self, parameters: Sequence[Tensor], create_graph: bool, backward_pass: BackwardPass
+    ) -> None:
         super().__init__()
         self._parameters, self._create_graph = parameters, create_graph
+        self._backward_pass = backward_pass
         self.loss: Tensor | None = None
         self.gradients: Gradients = [None] * len(parameters)
 
@@ -126,10 +148,12 @@ class _BackwardCatcher(TorchFunctionMode):
         if function is Tensor.backward or function is torch.autograd.backward:
             outputs = args if function is Tensor.backward else args[0]
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
-            if not self._backward(outputs, weights, kwargs.get("inputs")):
-                function(*args, **{**kwargs, "retain_graph": True})
-        elif self._create_graph and function in _ATTENTION:
-            with sdpa_kernel(SDPBackend.MATH):  # The fused kernels have no second derivative.
+            with self._backward_pass():
+                if not self._backward(outputs, weights, kwargs.get("inputs")):
+                    function(*args, **{**kwargs, "retain_graph": True})
+        elif self._create_graph and (switch := SWITCH_FOR.get(function)):
+            self._backward_pass.switches.add(switch)
+            with switch():
                 return function(*args, **kwargs)
         else:
             return function(*args, **kwargs)

@@ -27,6 +27,10 @@ class DataParallel:
         self._share = 1.0
         self._device = torch.device("cpu")
 
+    def attach(self, space: Space) -> None:
+        """Exchange on the parameters' device from now on: NCCL takes no CPU tensors."""
+        self._device = space.device
+
     def guard(self) -> AbstractContextManager[Any]:
         """Without a group, refuses a DistributedDataParallel model: its ranks would drift apart."""
         if self.group is not None or not (dist.is_available() and dist.is_initialized()):
@@ -37,7 +41,6 @@ class DataParallel:
         """Give every rank the first one's parameters, as DistributedDataParallel does."""
         if self.group is None:
             return
-        self._device = space.device
         values = space.read()
         flat = space.flatten(values).clone()
         dist.broadcast(flat, group=self.group, group_src=0)
@@ -47,7 +50,6 @@ class DataParallel:
         """The mean loss. The same exchange checks that the ranks are at the same point."""
         if self.group is None:
             return loss
-        self._device = space.device
         # Adding the bits as integers is exact, whatever the order.
         bits = space.flatten(values).contiguous().view(torch.int32)
         fingerprint = bits.sum(dtype=torch.int64).item() % 2**52

@@ -79,6 +79,7 @@ class Objective:
         self.closure, self.derivatives = closure, derivatives
         self.hessian_source = derivatives.hessian_source
         self.ranks = ranks or DataParallel()
+        self.ranks.attach(self.space)
         self.replay = Replay([p.device for p in parameters], first_call_counts=not observing)
         self.counts = Counts()
         self.deadline = math.inf
@@ -90,6 +91,7 @@ class Objective:
         other = Objective(
             self.parameters, closure, self.derivatives, ranks=self.ranks, observing=True
         )
+        other.replay = self.replay.for_another_closure()
         other.space, other.counts, other.deadline = self.space, self.counts, self.deadline
         other.hessian_source, other._origin = self.hessian_source, self
         return other
@@ -98,8 +100,10 @@ class Objective:
         """Call the closure at a point."""
         self.space.load(values)
         self.counts.cost += 1
-        with self.ranks.guard(), self.replay.call(), torch.enable_grad():
-            return evaluate(self.closure, self.space.parameters, create_graph=create_graph)
+        with self.ranks.guard(), torch.enable_grad():
+            return evaluate(
+                self.closure, self.space.parameters, self.replay, create_graph=create_graph
+            )
 
     def call_user(self, name: str, function: Callable[..., Any], *arguments: Values) -> Values:
         """Call a user's derivative, which sees a tensor, or a list for several parameters.

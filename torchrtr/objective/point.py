@@ -36,6 +36,7 @@ class Point:
         self.second_order = second_order
         self.create_graph = second_order and objective.hessian_source == AUTOGRAD
         self._evaluation: Evaluation = objective.evaluate(values, create_graph=self.create_graph)
+        self.backward_pass = self._evaluation.backward_pass
         loss = self._evaluation.loss.detach()
         self.loss = objective.ranks.mean_loss(loss.item(), self.space, values)
         self.loss_dtype = loss.dtype
@@ -136,9 +137,10 @@ class Point:
         if self._evaluation.gradients is not None:
             return self._evaluation.gradients
         self.space.load(self.values)
-        return differentiate(
-            self._evaluation.loss, self.space.parameters, create_graph=self.create_graph
-        )
+        with self.backward_pass():
+            return differentiate(
+                self._evaluation.loss, self.space.parameters, create_graph=self.create_graph
+            )
 
     @cached_property
     def _euclidean(self) -> tuple[Values, list[bool]]:

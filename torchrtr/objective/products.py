@@ -41,7 +41,8 @@ class AutogradProducts:
         point = self._point
         point.space.load(point.values)
         try:
-            product = self._differentiate(vectors)
+            with point.backward_pass():
+                product = self._differentiate(vectors)
         except RuntimeError as error:
             self.error = error
             product = [torch.full_like(x, math.nan) for x in vectors]  # Tells the other ranks.

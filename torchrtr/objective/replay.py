@@ -1,12 +1,14 @@
-"""Making repeated calls of a closure evaluate one function."""
+"""Making repeated calls of a closure, and the passes back through them, evaluate one function."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from .._modes import CallersPrecision, full_precision
 
 # The functions that update running statistics, and where among their arguments those stand.
 _STATISTICS_AT = {
@@ -17,28 +19,37 @@ _STATISTICS_AT = {
 
 
 class Replay:
-    """The state in which a closure first ran: its random numbers and its autocast settings.
+    """The state in which a closure first ran: its random numbers and its precision.
 
     The first call has its usual effects. Later ones draw the same random numbers, so that dropout
     has one mask, and leave the generators and all running statistics as they found them.
     """
 
     def __init__(self, devices: Sequence[torch.device], *, first_call_counts: bool = True) -> None:
-        self._accelerators = [device for device in set(devices) if device.type != "cpu"]
-        self._autocast = {
-            kind: torch.get_autocast_dtype(kind)
-            for kind in {device.type for device in devices}
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        }
+        self._devices = set(devices)
+        self._accelerators = [device for device in self._devices if device.type != "cpu"]
+        self._precision = CallersPrecision(self._devices)
         self._has_effects = None if first_call_counts else True
         self._random_state = [] if first_call_counts else self._get_random_state()
+        self._statistics: dict[Tensor, Tensor] = {}
+
+    def for_another_closure(self) -> "Replay":
+        """One that leaves no trace. It is made in the midst of a run, but for the same caller."""
+        other = Replay(list(self._devices), first_call_counts=False)
+        other._precision = self._precision
+        return other
 
     @contextmanager
     def outside_closure(self) -> Iterator[None]:
-        """The solver's own arithmetic runs without autocast and without a graph."""
-        with ExitStack() as stack, torch.no_grad():
-            for kind in self._autocast:
-                stack.enter_context(torch.autocast(kind, enabled=False))
+        """The solver's own arithmetic runs in full precision and without a graph.
+
+        Compiled models run eagerly meanwhile, since a compiled graph has no second derivative.
+        """
+        with (
+            torch.no_grad(),
+            full_precision(self._devices),
+            torch.compiler.set_stance("force_eager"),
+        ):
             yield
 
     @contextmanager
@@ -46,24 +57,35 @@ class Replay:
         # Cached casts are of weights that have moved since.
         torch.clear_autocast_cache()
         with ExitStack() as stack:
-            for kind, dtype in self._autocast.items():
-                stack.enter_context(torch.autocast(kind, dtype))
+            self._precision.enter(stack)
             if self._has_effects is None:
                 self._watch_first_call(stack)
             elif self._has_effects:
                 stack.callback(self._set_random_state, self._get_random_state())
                 self._set_random_state(self._random_state)
-                stack.callback(stack.enter_context(_StatisticsKeeper()).restore)
+                stack.callback(_restore, self._watch_statistics(stack))
             yield
+
+    def statistics_kept(self) -> AbstractContextManager[Any]:
+        """For a backward pass, in which activation checkpointing runs layers once more."""
+        if not self._statistics:
+            return nullcontext()
+        stack = ExitStack()
+        stack.callback(_restore, {buffer: buffer.clone() for buffer in self._statistics})
+        return stack
+
+    def _watch_statistics(self, stack: ExitStack) -> dict[Tensor, Tensor]:
+        self._statistics = stack.enter_context(_StatisticsKeeper()).saved
+        return self._statistics
 
     def _watch_first_call(self, stack: ExitStack) -> None:
         """Most closures draw no random numbers and keep no statistics, and need no replay."""
         self._random_state = self._get_random_state()
-        statistics = stack.enter_context(_StatisticsKeeper())
+        statistics = self._watch_statistics(stack)
 
         def note_effects() -> None:
             unchanged = map(torch.equal, self._random_state, self._get_random_state())
-            self._has_effects = bool(statistics.saved) or not all(unchanged)
+            self._has_effects = bool(statistics) or not all(unchanged)
 
         stack.callback(note_effects)
 
@@ -107,6 +129,7 @@ class _StatisticsKeeper(TorchFunctionMode):
             self._counter = []
         return function(*args, **kwargs)
 
-    def restore(self) -> None:
-        for buffer, value in self.saved.items():
-            buffer.data.copy_(value)
+
+def _restore(saved: dict[Tensor, Tensor]) -> None:
+    for buffer, value in saved.items():
+        buffer.data.copy_(value)

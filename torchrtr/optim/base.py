@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._modes import outside_the_compiler
 from .._options import check_callable, check_integer, check_number
 from .._storage import FORMAT_VERSION, check_format
 from ..objective import Closure, Derivatives, Objective, Point
@@ -54,6 +55,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         super().__init__(params, defaults)
         self.register_state_dict_post_hook(_add_header)
 
+    @outside_the_compiler
     def minimize(
         self,
         closure: Closure,

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._modes import outside_the_compiler
 from ..objective import Closure, Objective
 from ..objective.closure import check_closure
 from .base import RiemannianOptimizer
@@ -27,6 +28,7 @@ class ClosureOptimizer(RiemannianOptimizer):
         """
         return self._step(closure)
 
+    @outside_the_compiler
     def _step(self, closure: Closure | None, hessian_closure: Closure | None = None) -> Tensor:
         self._refuse_grad_scaler()
         check_closure(closure, f"{type(self).__name__}.step")

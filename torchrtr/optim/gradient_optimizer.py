@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._modes import full_precision, outside_the_compiler
 from .._options import check_number
 from .._precision import working_dtype
 from ..manifolds.retraction import RetractionError
@@ -30,16 +31,17 @@ Work = tuple[Group, list[Tensor], list[Block]]
 class GradientOptimizer(RiemannianOptimizer):
     """A method defines `_update`, which moves one group's parameters."""
 
+    @outside_the_compiler
     def step(self, closure: Closure | None = None) -> Any:
         """Make one step along `.grad`, or along the gradient of the closure's loss.
 
         Returns the closure's loss, or None without one.
         """
         parameters = self._parameters
-        with _full_precision(parameters):
+        with torch.no_grad(), full_precision(p.device for p in parameters):
             restore_feasibility(self._touched(parameters))
         loss = None if closure is None else _call(closure, parameters)
-        with _full_precision(parameters):
+        with torch.no_grad(), full_precision(p.device for p in parameters):
             work = self._split()
             _check_finite(work)
             if self.listeners.wants(self._solver_state.iteration):
@@ -137,15 +139,6 @@ class GradientOptimizer(RiemannianOptimizer):
 def _mark(parameter: Tensor) -> tuple[int, int] | None:
     """Changes when a constrained parameter is written to, unless that is in place on `.data`."""
     return None if geometry_of(parameter) is FLAT else (parameter._version, parameter.data_ptr())
-
-
-def _full_precision(parameters: list[Tensor]) -> ExitStack:
-    stack = ExitStack()
-    stack.enter_context(torch.no_grad())
-    for kind in {parameter.device.type for parameter in parameters}:
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-    return stack
 
 
 @contextmanager
