@@ -103,6 +103,19 @@ class Lanczos:
             weights.tolist(),
         )
 
+    def highest(self) -> float:
+        """The largest Ritz value."""
+        scale, last = self.norm or 1.0, len(self) - 1
+        diagonal, couplings = np.array(self.diagonal), np.array(self.off_diagonal[:-1])
+        (value,) = (
+            scipy.linalg.eigvalsh_tridiagonal(
+                diagonal / scale, couplings / scale, select="i", select_range=(last, last)
+            )
+            if last
+            else diagonal / scale
+        )
+        return float(value) * scale
+
     def excludes_below(self, threshold: float, overlap: float) -> bool:
         """Whether |⟨w, v₀⟩| < `overlap` for all unit eigenvectors w below `threshold`.
 

@@ -1,5 +1,6 @@
 """The smallest eigenvalue of a symmetric operator on a subspace, and how far it can be trusted."""
 
+import dataclasses
 import math
 
 import torch
@@ -56,6 +57,25 @@ def smallest_eigenvalue(
         FAILURE_PROBABILITY,
         lambda: operator.project(lanczos.combine(weights)),
     )
+
+
+def extreme_eigenvalues(
+    operator: SymmetricOperator, *, tolerance: float, max_products: int
+) -> tuple[float, float]:
+    """Estimates of λmin and λmax from inside, to `tolerance` times the norm, without a proof."""
+    if operator.dimension <= min(EXACT_UP_TO, max_products):
+        spectrum = diagonalize(operator)
+        negated = dataclasses.replace(spectrum, values=-spectrum.values)
+        return spectrum.lowest().value, -negated.lowest().value
+    overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
+    lanczos = Lanczos(operator.apply, operator.project, operator.sample())
+    while True:
+        lanczos.extend(min(max(8, len(lanczos) // 8), max_products - len(lanczos)))
+        value, residual, _ = lanczos.lowest()
+        accuracy = tolerance * lanczos.norm
+        is_settled = residual <= accuracy and lanczos.excludes_below(value - accuracy, overlap)
+        if is_settled or lanczos.exhausted or len(lanczos) >= max_products:
+            return value, lanczos.highest()
 
 
 def refine(

@@ -68,7 +68,9 @@ class Manifold(ABC):
         declarer = next(base for base in cls.__mro__ if "capabilities" in vars(base))
         formulas = (name for name, _ in getmembers(declarer, isfunction) if name[:2] != "__")
         if any(getattr(cls, name) is not getattr(declarer, name) for name in formulas):
-            cls.capabilities = replace(cls.capabilities, copywise=False, can_fail=True)
+            cls.capabilities = replace(
+                cls.capabilities, copywise=False, can_fail=True, fixed_norm=None
+            )
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self) or vars(self).keys() != vars(other).keys():
@@ -188,7 +190,7 @@ class Manifold(ABC):
     def constraint_error(self, x: Tensor) -> Tensor:
         """The largest error in the constraint over all copies, such as max |XᴴX − I|."""
         with full_precision([x.device]):
-            return self._violation(x)
+            return self._violation(x) if x.numel() else x.real.new_zeros(())
 
     def tangent_dimension(self, x: Tensor) -> int:
         """The real dimension of all copies together; for a large custom manifold, a bound on it."""

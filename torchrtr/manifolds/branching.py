@@ -4,6 +4,8 @@
 taken for all copies together anyway, so they look through the transform at the whole batch.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.func import debug_unwrap
@@ -18,7 +20,17 @@ def everywhere(condition: Tensor) -> bool:
 
 
 def greatest(values: Tensor) -> float:
-    return debug_unwrap(values.detach()).max().item()
+    """The largest of these nonnegative numbers; 0 if there are none."""
+    values = debug_unwrap(values.detach())
+    return values.max().item() if values.numel() else 0.0
+
+
+def greatest_of_each(tensors: Sequence[Tensor]) -> list[float]:
+    """The same for several tensors, in one wait for the device."""
+    if len(tensors) < 2:
+        return list(map(greatest, tensors))
+    maxima = [each.max() if each.numel() else each.sum() for each in map(debug_unwrap, tensors)]
+    return torch.stack([each.to(maxima[0].device) for each in maxima]).tolist()
 
 
 def is_transformed(tensor: Tensor) -> bool:

@@ -6,7 +6,7 @@ stop all other directions with it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -57,7 +57,7 @@ class FixedRank(Manifold):
 
     rank: int
 
-    capabilities = CLOSED_FORM
+    capabilities = replace(CLOSED_FORM, can_fail=True)
     _point_ndim = 2
 
     def __post_init__(self) -> None:
@@ -145,7 +145,7 @@ class PSDFixedRank(Manifold):
     tensor(5.)
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = replace(CLOSED_FORM, can_fail=True)
     _point_ndim = 2
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Frames that are orthonormal in another inner product."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from .base import Manifold
 from .branching import is_transformed
 from .capabilities import CLOSED_FORM
 from .matrices import hermitian_part
-from .retraction import Retraction
+from .retraction import PolarForm, Retraction
 from .stiefel import Stiefel
 from .tangent_space import Curvature, TangentSpace
 
@@ -54,7 +55,7 @@ class GeneralizedStiefel(Manifold):
             [0.0000]])
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = replace(CLOSED_FORM, fixed_norm=None)
     _point_ndim = 2
     _matrix: Tensor
     _root: Tensor
@@ -118,6 +119,10 @@ class GeneralizedStiefel(Manifold):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._along(_STIEFEL.retract, x, u)
 
+    def _polar_form(self, x: Tensor, u: Tensor) -> PolarForm:
+        space = self.tangent_space_at(x)
+        return space.frame + space.coordinates(u), space.vector
+
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return self.project_tangent(y, u)
 
@@ -136,7 +141,7 @@ class GeneralizedStiefel(Manifold):
 
     def named_retractions(self) -> list[Retraction]:
         return [
-            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
             Retraction(self._qr, order=1, name="qr"),
             Retraction(self._cayley, order=1, name="cayley"),
             Retraction(self.exp, order=2, name="exp"),

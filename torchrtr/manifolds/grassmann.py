@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .base import real_entries
 from .branching import everywhere
-from .capabilities import CLOSED_FORM
+from .capabilities import FIXED_NORM
 from .matrices import add_product, identity_like, random_unitary, skew_part
 from .orthonormal import Orthonormal, is_wide, on_columns, tall
 from .retraction import Retraction
@@ -27,7 +27,7 @@ class Grassmann(Orthonormal):
     tensor(0.)
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = FIXED_NORM
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Grassmann(Orthonormal):
 
     def named_retractions(self) -> list[Retraction]:
         return [
-            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
             Retraction(self._qr, order=2, name="qr"),
             Retraction(self._cayley, order=2, name="cayley"),
             Retraction(self.exp, order=2, name="exp"),

@@ -1,17 +1,20 @@
 """Matrix building blocks that several geometries share. All act on the last two axes."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._precision import epsilon
-from .branching import everywhere, greatest
+from .branching import everywhere, greatest_of_each
 
 # The polar iteration converges for errors below 1. Larger ones are scaled down, up to where an SVD
 # is quicker.
 _ITERATE_BELOW = 0.8
 _RESCALE_BELOW = 50.0
+# A rescaled pass that leaves a larger error did not start from a tangent step.
+_AFTER_RESCALING = 1e-3
 
 
 def hermitian_part(matrix: Tensor) -> Tensor:
@@ -62,16 +65,33 @@ def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
 
 def polar_factor(tall: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN where Y is not finite."""
-    error = gram_error(tall)
-    bound = _norm_bound(error)
-    if _ITERATE_BELOW <= bound < _RESCALE_BELOW:
-        # After a tangent step YᴴY ⪰ I, so this centres its spectrum on 1. Whether that was so
-        # shows in the new error, which also has none of this pass's rounding.
-        scale, identity = 2 / (2 + bound), identity_like(error)
-        root = _inverse_root(torch.add((scale - 1) * identity, error, alpha=scale), 1 - scale)
-        nearer = tall @ (root * scale**0.5)
-        if (remaining := _norm_bound(left_over := gram_error(nearer))) < 1e-3:
-            tall, error, bound = nearer, left_over, remaining
+    return polar_factors([tall])[0]
+
+
+def polar_factors(talls: Sequence[Tensor]) -> list[Tensor]:
+    """Those of several tensors, which wait for the device together: once, or twice if far off."""
+    errors = list(map(gram_error, talls))
+    starts = list(zip(talls, errors, _norm_bounds(errors), strict=True))
+    far = [k for k, (*_, bound) in enumerate(starts) if _ITERATE_BELOW <= bound < _RESCALE_BELOW]
+    nearer = [_rescaled_pass(*starts[k]) for k in far]
+    left_over = list(map(gram_error, nearer))
+    for k, tall, error, bound in zip(far, nearer, left_over, _norm_bounds(left_over), strict=True):
+        if bound < _AFTER_RESCALING:
+            starts[k] = tall, error, bound
+    return [_polar_factor(*start) for start in starts]
+
+
+def _rescaled_pass(tall: Tensor, error: Tensor, bound: float) -> Tensor:
+    """After a tangent step YᴴY ⪰ I, so this centres its spectrum on 1.
+
+    Whether that was so shows in the result's error, which also has none of this pass's rounding.
+    """
+    scale, identity = 2 / (2 + bound), identity_like(error)
+    root = _inverse_root(torch.add((scale - 1) * identity, error, alpha=scale), 1 - scale)
+    return tall @ (root * scale**0.5)
+
+
+def _polar_factor(tall: Tensor, error: Tensor, bound: float) -> Tensor:
     if bound < _ITERATE_BELOW:
         return tall @ _inverse_root(error, bound)
     if not math.isfinite(bound) and not everywhere(tall.isfinite()):
@@ -86,11 +106,11 @@ def polar_factor(tall: Tensor) -> Tensor:
     return nearly - 0.5 * nearly @ gram_error(nearly)
 
 
-def _norm_bound(error: Tensor) -> float:
-    """At least the largest spectral norm among the matrices."""
-    if not error.numel():
-        return 0.0
-    return greatest(torch.linalg.vector_norm(error.detach(), dim=(-2, -1)))
+def _norm_bounds(errors: Sequence[Tensor]) -> list[float]:
+    """For each tensor, at least the largest spectral norm among its matrices."""
+    return greatest_of_each(
+        [torch.linalg.vector_norm(each.detach(), dim=(-2, -1)) for each in errors]
+    )
 
 
 def _inverse_root(error: Tensor, bound: float) -> Tensor:

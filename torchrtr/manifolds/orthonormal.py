@@ -19,6 +19,7 @@ from .matrices import (
     q_factor,
     skew_part,
 )
+from .retraction import PolarForm
 from .tangent_space import Curvature
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -59,6 +60,9 @@ class Orthonormal(Manifold):
     @on_columns
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._polar(x + u)
+
+    def _polar_form(self, x: Tensor, u: Tensor) -> PolarForm:
+        return tall(x + u), (lambda factor: factor.mT) if is_wide(x) else self._orient
 
     @on_columns
     def exp(self, x: Tensor, u: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class Positive(Manifold):
     tensor(0.6931)
     """
 
-    capabilities = replace(CLOSED_FORM, has_boundary=True)
+    capabilities = replace(CLOSED_FORM, can_fail=True, has_boundary=True)
     _real_only = True
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class SymmetricPositiveDefinite(Manifold):
 
     _point_ndim = 2
     # Beyond this, the quadratic curve turns round, and a step that should shrink X grows it.
-    capabilities = replace(CLOSED_FORM, longest_fixed_step=1.0)
+    capabilities = replace(CLOSED_FORM, can_fail=True, longest_fixed_step=1.0)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return hermitian_part(u)

@@ -127,7 +127,7 @@ class DoublyStochastic(_Probabilities):
             [0.2500, 0.7500]])
     """
 
-    capabilities = replace(CLOSED_FORM, has_boundary=True)
+    capabilities = replace(CLOSED_FORM, can_fail=True, has_boundary=True)
     _point_ndim = 2
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:

@@ -9,6 +9,9 @@ from torch import Tensor
 from .._modes import with_exact_products
 from .._options import check_callable, check_number
 
+PolarForm = tuple[Tensor, Callable[[Tensor], Tensor]]
+"""A tall matrix, and the function that makes a point of its polar factor."""
+
 
 class RetractionError(ValueError):
     """A retraction could not find its point. Solvers reject the step that asked for it."""
@@ -36,6 +39,8 @@ class Retraction:
     radius: float = math.inf
     local_radius: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
     name: str = "custom"
+    # Private: the same map, split so that many parameters can share one `polar_factors`.
+    polar_form: Callable[[Tensor, Tensor], PolarForm] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):

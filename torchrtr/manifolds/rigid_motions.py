@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .base import Manifold
 from .capabilities import CLOSED_FORM
-from .retraction import Retraction
+from .retraction import PolarForm, Retraction
 from .rotations import SpecialOrthogonal
 from .tangent_space import Curvature
 
@@ -38,6 +38,10 @@ class SpecialEuclidean(Manifold):
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return _along(_ROTATIONS.retract, x, u)
 
+    def _polar_form(self, x: Tensor, u: Tensor) -> PolarForm:
+        moved = x + u
+        return _turn(moved), lambda factor: _join(_ROTATIONS._orient(factor), _shift(moved), 1)
+
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return _join(_ROTATIONS.transport(_turn(x), _turn(y), _turn(u)), _shift(u), 0)
 
@@ -58,7 +62,7 @@ class SpecialEuclidean(Manifold):
 
     def named_retractions(self) -> list[Retraction]:
         return [
-            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
             Retraction(self._qr, order=1, name="qr"),
             Retraction(self._cayley, order=2, name="cayley"),
             Retraction(self.exp, order=2, name="exp"),

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .branching import anywhere
-from .capabilities import CLOSED_FORM
+from .capabilities import FIXED_NORM
 from .matrices import polar_factor, skew_part
 from .orthonormal import Orthonormal
 from .retraction import Retraction
@@ -28,7 +28,7 @@ class SpecialOrthogonal(Orthonormal):
     tensor(1.5708)
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = FIXED_NORM
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return x @ skew_part(x.mT @ u)
@@ -51,7 +51,7 @@ class SpecialOrthogonal(Orthonormal):
 
     def named_retractions(self) -> list[Retraction]:
         return [
-            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
             Retraction(self._qr, order=1, name="qr"),
             Retraction(self._cayley, order=2, name="cayley"),
             Retraction(self.exp, order=2, name="exp"),

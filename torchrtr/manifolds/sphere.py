@@ -9,7 +9,7 @@ from torch import Tensor
 from .._precision import epsilon
 from .base import Manifold, real_entries
 from .branching import anywhere
-from .capabilities import CLOSED_FORM
+from .capabilities import FIXED_NORM
 from .retraction import Retraction
 from .smooth import (
     arcsin_squared,
@@ -100,7 +100,9 @@ class _UnitVectors(Manifold):
         return real_product(u, v).sum(self.dim, keepdim=True)
 
     def normalize(self, x: Tensor) -> Tensor:
-        return x / squared_norms(x, self.factor_axes(x)).sqrt()
+        squares = squared_norms(x, self.factor_axes(x))
+        # After an overflow this is NaN, which callers look for. Dividing by inf would give zeros.
+        return x / squares.add(squares, alpha=0).sqrt()
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Sphere(_UnitVectors):
 
     dim: int = -1
 
-    capabilities = CLOSED_FORM
+    capabilities = FIXED_NORM
 
     def __post_init__(self) -> None:
         if not isinstance(self.dim, int) or isinstance(self.dim, bool):
@@ -146,7 +148,7 @@ class Oblique(_UnitVectors):
             [0.0000, 1.0000]])
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = FIXED_NORM
     _point_ndim = 2
 
 
@@ -158,7 +160,7 @@ class ComplexCircle(_UnitVectors):
     tensor([0.6000+0.8000j])
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = FIXED_NORM
     _point_ndim = None
 
     def tangent_dimension(self, x: Tensor) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .base import real_entries
-from .capabilities import CLOSED_FORM
+from .capabilities import FIXED_NORM
 from .matrices import add_product
 from .orthonormal import Orthonormal, on_columns
 from .retraction import Retraction
@@ -26,7 +26,7 @@ class Stiefel(Orthonormal):
     True
     """
 
-    capabilities = CLOSED_FORM
+    capabilities = FIXED_NORM
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ class Stiefel(Orthonormal):
 
     def named_retractions(self) -> list[Retraction]:
         return [
-            Retraction(self.retract, order=2, name="polar"),
+            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
             Retraction(self._qr, order=1, name="qr"),
             Retraction(self._cayley, order=1, name="cayley"),
             Retraction(self.exp, order=2, name="exp"),
