@@ -7,6 +7,8 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrizations, prune
+from torch.optim.swa_utils import AveragedModel
 from torch.testing import assert_close
 
 import torchrtr as rt
@@ -171,10 +173,63 @@ def test_unconstrain():
         rt.unconstrain(layer, "weight")
 
 
-def test_functional_call_leaves_both_sides_as_they_were():
-    layer, lent = constrained(), torch.ones(3, 5)
-    assert_close(torch.func.functional_call(layer, {"weight": lent}, torch.ones(5)), 5 + layer.bias)
-    assert (type(lent), type(layer.weight)) == (torch.Tensor, rt.ManifoldParameter)
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(
+    "wrap", [torch.clone, nn.Parameter, lambda x: rt.ManifoldParameter(x, rt.Positive())]
+)
+def test_functional_call_leaves_both_sides_as_they_were(wrap, compiled):
+    layer, lent = constrained(), wrap(torch.ones(3, 5))
+    before = type(lent), getattr(lent, "manifold", None)
+
+    def call():
+        return torch.func.functional_call(layer, {"weight": lent}, torch.ones(5))
+
+    torch.compiler.reset()
+    assert_close((torch.compile(call, backend="eager") if compiled else call)(), 5 + layer.bias)
+    assert (type(lent), getattr(lent, "manifold", None)) == before
+    assert layer.to("meta").weight.manifold == rt.Stiefel()
+
+
+def test_a_parameter_made_of_a_constrained_one_shares_its_storage_and_manifold():
+    weight = constrained().weight
+    twin = nn.Parameter(weight)
+    assert (twin.manifold, twin.data_ptr()) == (rt.Stiefel(), weight.data_ptr())
+    assert (twin.requires_grad, type(weight.detach())) == (True, torch.Tensor)
+
+
+def test_a_whole_module_loads_with_only_its_own_classes_allowed():
+    with torch.serialization.safe_globals([nn.Linear]):
+        assert saved(constrained()).to("meta").weight.manifold == rt.Stiefel()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "change",
+    [
+        nn.utils.weight_norm,
+        nn.utils.spectral_norm,
+        parametrizations.weight_norm,
+        parametrizations.orthogonal,
+        lambda layer: prune.l1_unstructured(layer, "weight", 0.5),
+    ],
+)
+def test_what_replaces_a_weight_says_that_the_constraint_goes(change):
+    with pytest.warns(UserWarning, match="weight does not stay on Stiefel"):
+        change(constrained())
+    rt.unconstrain(layer := constrained(), "weight")
+    change(layer)
+    del constrained().weight
+
+
+def test_an_average_of_weights_says_how_to_project_it():
+    with pytest.warns(UserWarning, match="call constrain"):
+        average = AveragedModel(constrained())
+    layers = constrained(), constrained()
+    for layer in layers:
+        average.update_parameters(layer)
+    rt.constrain(average.module, "weight", rt.Stiefel())
+    assert_close(average.module.weight, rt.Stiefel().project(layers[0].weight + layers[1].weight))
+    AveragedModel(nn.Linear(2, 2))
 
 
 @closure_optimizers

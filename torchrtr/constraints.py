@@ -1,14 +1,31 @@
-"""Putting a module's existing parameter on a manifold, and taking it off again."""
+"""Putting a module's existing parameter on a manifold, and keeping it there."""
 
 from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
+from torch.optim.swa_utils import AveragedModel
 
+from ._callers import calling_modules
+from ._sharding import is_sharded
 from ._storage import FIRST_FORMAT, check_format
+from ._warnings import warn
 from .manifolds import Manifold
 from .manifolds.base import RetractionChoice
-from .parameter import Geometry, ManifoldParameter, describe, from_description
+from .parameter import (
+    Geometry,
+    ManifoldParameter,
+    attach_geometry,
+    describe,
+    detach_geometry,
+    from_description,
+    geometry_of,
+    is_constrained,
+)
+
+# The part of torch through which `functional_call` and `export` lend tensors to a module.
+_LENDER = "torch.nn.utils._named_member_accessor"
 
 
 def constrain(
@@ -18,7 +35,8 @@ def constrain(
 
     It stays the same object with the same storage, so ties, state-dict keys and optimizers that
     hold it are unaffected. Its values are projected unless they are feasible. A convolution's
-    kernel is seen as an (out channels × rest) matrix. `name` may be a dotted path.
+    kernel is seen as an (out channels × rest) matrix. `name` may be a dotted path. A sharded
+    parameter stays a `DTensor`.
 
     >>> layer = torch.nn.Linear(5, 3)
     >>> constrain(layer, "weight", Stiefel()).manifold.contains(layer.weight)
@@ -31,7 +49,9 @@ def constrain(
     geometry = Geometry.choose(manifold, retraction, row_axis)
     _check_can_hold(key, parameter, geometry)
     geometry.place(parameter.detach())
-    _remember(owner, key, _convert(parameter, geometry))
+    attach_geometry(parameter, geometry)
+    for holder, held_as in _holders(module, parameter):
+        _remember(holder, held_as, parameter)
     return cast(ManifoldParameter, parameter)
 
 
@@ -43,23 +63,23 @@ def unconstrain(module: nn.Module, name: str) -> nn.Parameter:
     >>> type(unconstrain(layer, "weight")) is torch.nn.Parameter
     True
     """
-    owner, key, parameter = _find(module, name)
-    if not isinstance(parameter, ManifoldParameter):
+    parameter = _find(module, name)[2]
+    if not is_constrained(parameter):
         raise ValueError(f"{name!r} is not constrained, so there is nothing to undo.")
-    del parameter._geometry
-    object.__setattr__(parameter, "__class__", nn.Parameter)
-    if isinstance(owner._parameters, _ConstrainedParameters):
-        owner._parameters.geometries.pop(key, None)
-        if not owner._parameters.geometries:
-            owner._parameters = dict(owner._parameters)
+    for holder, key in _holders(module, parameter):
+        if isinstance(holder._parameters, _ConstrainedParameters):
+            holder._parameters.geometries.pop(key, None)
+            if not holder._parameters.geometries:
+                holder._parameters = dict(holder._parameters)
+    detach_geometry(parameter)
     return parameter
 
 
 class _ConstrainedParameters(dict[str, nn.Parameter | None]):
     """A module's table of parameters, which passes a constraint on to a replacement.
 
-    `to_empty`, `load_state_dict(assign=True)` and FSDP put new plain parameters into this table,
-    and PyTorch has no hook that sees them all.
+    `to_empty`, `load_state_dict(assign=True)`, accelerate and FSDP put new parameters into this
+    table, and PyTorch has no hook that sees them all.
     """
 
     def __init__(self, parameters: Any = ()) -> None:
@@ -67,17 +87,22 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
         self.geometries: dict[str, Geometry] = {}
 
     def __setitem__(self, key: str, parameter: nn.Parameter | None) -> None:
-        # `functional_call` and `export` lend plain or fake tensors, which stay as they are.
-        is_real = isinstance(parameter, nn.Parameter) and not is_fake(parameter)
-        if key in self.geometries and parameter is not None and is_real:
-            if isinstance(parameter, ManifoldParameter):
-                self.geometries[key] = parameter._geometry
+        if key in self.geometries and parameter is not None and not _is_lent(parameter):
+            if is_constrained(parameter):
+                self.keep(key, parameter)
             elif parameter is not self.get(key) and not _was_released(self.get(key)):
                 _check_can_hold(key, parameter, self.geometries[key])
-                _convert(parameter, self.geometries[key])
+                attach_geometry(parameter, self.geometries[key])
+                self.keep(key, parameter)
         super().__setitem__(key, parameter)
 
     def __delitem__(self, key: str) -> None:
+        if key in self.geometries and (caller := _caller()).startswith("torch."):
+            warn(
+                f"{caller} replaces the parameter {key!r}, so the module's {key} does not stay on "
+                f"{self.geometries[key].manifold}. Use one of the two; to drop the constraint, "
+                "call unconstrain first."
+            )
         self.geometries.pop(key, None)
         super().__delitem__(key)
 
@@ -85,17 +110,47 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
         descriptions = {key: describe(geometry) for key, geometry in self.geometries.items()}
         return _restore_table, (FIRST_FORMAT, dict(self), descriptions)
 
+    def keep(self, key: str, parameter: nn.Parameter) -> None:
+        self.geometries[key] = geometry_of(parameter)
+        if is_sharded(parameter):
+            self.__class__ = _ShardedParameters
+
+
+class _ShardedParameters(_ConstrainedParameters):
+    """`Module.to` and `to_empty` strip a sharded parameter of its attributes, but not of its place.
+
+    FSDP looks each parameter up right afterwards, and that gives the constraint back.
+    """
+
+    def __getitem__(self, key: str) -> nn.Parameter | None:
+        parameter = super().__getitem__(key)
+        if parameter is not None and key in self.geometries and _was_stripped(parameter):
+            attach_geometry(parameter, self.geometries[key])
+        return parameter
+
 
 def _remember(module: nn.Module, key: str, parameter: nn.Parameter | None) -> None:
     """Make the module keep this parameter's constraint, if it has one."""
-    if isinstance(parameter, ManifoldParameter) and isinstance(module._parameters, dict):
+    if parameter is not None and is_constrained(parameter) and isinstance(module._parameters, dict):
         if not isinstance(module._parameters, _ConstrainedParameters):
             module._parameters = _ConstrainedParameters(module._parameters)
-        module._parameters.geometries[key] = parameter._geometry
+        module._parameters.keep(key, parameter)
+
+
+def _warn_of_averaging(parent: nn.Module, _: str, child: nn.Module | None) -> None:
+    if isinstance(parent, AveragedModel) and child is not None:
+        names = [name for name, parameter in child.named_parameters() if is_constrained(parameter)]
+        if names:
+            warn(
+                f"AveragedModel averages entry by entry, which can take {names[0]!r} and other "
+                "constrained weights off their manifolds. Before you use the average, project "
+                "it: call constrain on those weights of its `module` again."
+            )
 
 
 # So that a ManifoldParameter which is assigned to a module is as safe as one from `constrain`.
 nn.modules.module.register_module_parameter_registration_hook(_remember)
+nn.modules.module.register_module_module_registration_hook(_warn_of_averaging)
 
 
 def _restore_table(
@@ -108,9 +163,33 @@ def _restore_table(
     return table
 
 
+torch.serialization.add_safe_globals([_restore_table])
+
+
+def _caller() -> str:
+    """The Python module that is changing a table, itself or through `nn.Module`'s attributes."""
+    others = (name for name in calling_modules() if name not in (__name__, nn.Module.__module__))
+    return next(others, "")
+
+
+def _is_lent(tensor: Tensor) -> bool:
+    """Such a tensor belongs to someone else, and stays as it is."""
+    if not isinstance(tensor, nn.Parameter) or torch.compiler.is_compiling():
+        return True
+    return is_fake(tensor) or _caller() == _LENDER
+
+
 def _was_released(previous: Tensor | None) -> bool:
     """Whether a tied weight was unconstrained through its other module."""
     return type(previous) is nn.Parameter
+
+
+def _was_stripped(parameter: nn.Parameter) -> bool:
+    return (
+        is_sharded(parameter)
+        and not is_constrained(parameter)
+        and not torch.compiler.is_compiling()
+    )
 
 
 def _find(module: nn.Module, name: str) -> tuple[nn.Module, str, nn.Parameter]:
@@ -129,20 +208,22 @@ def _find(module: nn.Module, name: str) -> tuple[nn.Module, str, nn.Parameter]:
     return module.get_submodule(path), key, parameters[name]
 
 
+def _holders(module: nn.Module, parameter: nn.Parameter) -> list[tuple[nn.Module, str]]:
+    """The submodules that hold this parameter, and under which names. A tied one has several."""
+    return [
+        (holder, key)
+        for holder in module.modules()
+        for key, held in holder._parameters.items()
+        if held is parameter
+    ]
+
+
 def _check_can_hold(key: str, parameter: nn.Parameter, geometry: Geometry) -> None:
     if nn.parameter.is_lazy(parameter):
         raise ValueError(f"{key!r} has no shape yet. Run the lazy module once, then constrain it.")
-    if type(parameter) is not nn.Parameter and not isinstance(parameter, ManifoldParameter):
+    is_plain = type(parameter) is nn.Parameter or isinstance(parameter, ManifoldParameter)
+    if not (is_plain or is_sharded(parameter)):
         raise TypeError(
-            f"{key!r} cannot stay on {geometry.manifold} as a {type(parameter).__name__}: the "
-            "constraint needs the whole tensor. With FSDP, pass it in ignored_params, or use "
-            "DistributedDataParallel."
+            f"{key!r} cannot stay on {geometry.manifold} as a {type(parameter).__name__}. Keep it "
+            "an nn.Parameter, or call unconstrain first."
         )
-
-
-def _convert(parameter: nn.Parameter, geometry: Geometry) -> ManifoldParameter:
-    if not isinstance(parameter, ManifoldParameter):
-        parameter.__class__ = ManifoldParameter
-    assert isinstance(parameter, ManifoldParameter)
-    parameter._geometry = geometry
-    return parameter

@@ -1,6 +1,7 @@
 """Parameters that live on a manifold."""
 
 import copy
+import sys
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from . import manifolds
-from ._precision import widen
+from ._modes import full_precision
+from ._precision import epsilon, widen
+from ._random import private_generator
+from ._sharding import from_whole, is_sharded, whole
 from ._storage import FIRST_FORMAT, check_format
 from ._warnings import warn
 from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice
 from .manifolds.capabilities import Capabilities
+
+# A relative change that any projection can undo, and the errors of projecting twice.
+_NEARBY, _ROUNDINGS = 0.01, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,7 @@ class Geometry:
 
     @staticmethod
     def choose(
-        manifold: Manifold, retraction: RetractionChoice, row_axis: int | None = None
+        manifold: Manifold | None, retraction: RetractionChoice, row_axis: int | None = None
     ) -> "Geometry":
         if not isinstance(manifold, Manifold):
             raise TypeError(
@@ -51,9 +58,27 @@ class Geometry:
     @cached_property
     def stack_key(self) -> Hashable | None:
         """Equal for geometries whose points can be stacked as copies; None if they cannot."""
-        if self.capabilities.copywise and self.manifold.can_stack() and self.row_axis is None:
+        if self.capabilities.copywise and self.manifold.can_stack():
             return type(self.manifold), repr(self.manifold), self.retraction.name
         return None
+
+    def has_fixed_norm(self, x: Tensor) -> bool:
+        """Whether weight decay has no tangent part. Adam would magnify its rounding errors."""
+        if (declared := self.manifold.capabilities.fixed_norm) is not None:
+            return declared
+        if x.shape not in self._fixed_norms:
+            # The norm's gradient also vanishes at its critical points, so look a little way off.
+            noise = torch.empty_like(x).normal_(generator=private_generator(x.device))
+            nearby = self.manifold.project(x + _NEARBY * x.abs().mean() * noise)
+            slope = self.manifold.project_tangent(nearby, nearby)
+            self._fixed_norms[x.shape] = bool(
+                slope.norm() <= _ROUNDINGS * epsilon(x) * nearby.norm()
+            )
+        return self._fixed_norms[x.shape]
+
+    @cached_property
+    def _fixed_norms(self) -> dict[torch.Size, bool]:
+        return {}
 
     def as_point(self, stored: Tensor) -> Tensor:
         """A tensor of the parameter's shape, in the manifold's shape and the working dtype."""
@@ -70,10 +95,15 @@ class Geometry:
 
     def holds(self, stored: Tensor) -> bool:
         """Whether `stored` is feasible, to the rounding of its own dtype."""
-        return self.manifold.contains(self.as_point(stored.detach()).to(stored.dtype))
+        return self.manifold.contains(self.as_point(whole(stored.detach())).to(stored.dtype))
 
     def place(self, stored: Tensor) -> bool:
         """Project `stored` in place unless it is feasible. Returns whether it had to."""
+        if is_sharded(stored):
+            gathered = whole(stored)
+            if moved := self.place(gathered):
+                stored.copy_(from_whole(gathered, stored))
+            return moved
         point = self.as_point(stored).to(stored.dtype)
         self.manifold.require_point_shape(point)
         if stored.is_meta:
@@ -81,11 +111,13 @@ class Geometry:
         if moved := not self.holds(stored):
             stored.copy_(self.as_stored(self.manifold.project(point), stored))
         if type(self.manifold).inner is not Manifold.inner:
-            self.manifold.require_euclidean_metric(self.as_point(stored))
+            with full_precision([stored.device]):
+                self.manifold.require_euclidean_metric(self.as_point(stored))
         return moved
 
 
 FLAT = Geometry.choose(Euclidean(), None)
+_MAKE_PARAMETER = nn.Parameter.__new__.__code__
 
 
 class ManifoldParameter(nn.Parameter):
@@ -97,42 +129,54 @@ class ManifoldParameter(nn.Parameter):
         manifold: where it lives.
         retraction: a name that the manifold offers, a function `(x, u) -> point` or a
             `Retraction`. The default is of second order.
-        requires_grad: as in `nn.Parameter`.
+        requires_grad: as in `nn.Parameter`. Default: True.
 
     >>> x = ManifoldParameter(torch.tensor([3.0, 4.0]), Sphere())
     >>> x.data, x.retraction.order
     (tensor([0.6000, 0.8000]), 2)
     """
 
-    _geometry: Geometry
+    _geometry: Geometry | None
 
     def __new__(
         cls,
         data: Tensor,
-        manifold: Manifold,
+        manifold: Manifold | None = None,
         retraction: RetractionChoice = None,
-        requires_grad: bool = True,
+        requires_grad: bool | None = None,
+        *,
+        _geometry: Geometry | None = None,
     ) -> "ManifoldParameter":
         if not isinstance(data, Tensor):
             raise TypeError(
                 f"data must be a tensor, not {type(data).__name__}. Use torch.as_tensor(data)."
             )
+        if manifold is None and requires_grad is not None:
+            # accelerate moves a parameter p as type(p)(data, requires_grad=...), at times with
+            # p's attributes. Otherwise, the module that receives it knows its manifold.
+            return _wrap(cls, data.detach(), _geometry, requires_grad)
         geometry = Geometry.choose(manifold, retraction)
         point = data.detach().clone()
         geometry.place(point)
-        return _wrap(cls, point, geometry, requires_grad)
+        return _wrap(cls, point, geometry, requires_grad is None or requires_grad)
 
     @property
     def manifold(self) -> Manifold:
-        return self._geometry.manifold
+        return geometry_of(self).manifold
 
     @property
     def retraction(self) -> Retraction:
-        return self._geometry.retraction
+        return geometry_of(self).retraction
 
     def __repr__(self) -> str:  # type: ignore[override]
         suffix = ", requires_grad" if self.requires_grad else ""
         return f"ManifoldParameter on {self.manifold}{suffix}:\n{self.data!r}"
+
+    def detach(self) -> Tensor:
+        # nn.Parameter(p) insists that this keeps p's class. All others expect a plain tensor.
+        if not torch.compiler.is_compiling() and sys._getframe(1).f_code is _MAKE_PARAMETER:
+            return _wrap(type(self), self.data, self._geometry, requires_grad=False)
+        return Tensor.detach(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Where `Module.to` swaps tensors, it exchanges these two with a plain parameter's.
@@ -156,7 +200,7 @@ class ManifoldParameter(nn.Parameter):
             "data": self.data,
             "requires_grad": self.requires_grad,
             "attributes": self._user_attributes(),
-            **describe(self._geometry),
+            **describe(geometry_of(self)),
         }
         return _restore, (stored,)
 
@@ -165,16 +209,40 @@ class ManifoldParameter(nn.Parameter):
 
 
 def geometry_of(parameter: Tensor) -> Geometry:
-    return parameter.__dict__.get("_geometry", FLAT)
+    if (geometry := parameter.__dict__.get("_geometry", FLAT)) is None:
+        raise TypeError(
+            "This ManifoldParameter has no manifold. Make it as ManifoldParameter(data, manifold)."
+        )
+    return geometry
+
+
+def is_constrained(parameter: Tensor) -> bool:
+    return getattr(parameter, "_geometry", None) is not None
+
+
+def attach_geometry(parameter: Tensor, geometry: Geometry) -> None:
+    """Constrain a parameter in place. A sharded one must keep its class."""
+    if is_sharded(parameter):
+        vars(parameter).update(manifold=geometry.manifold, retraction=geometry.retraction)
+    elif not isinstance(parameter, ManifoldParameter):
+        parameter.__class__ = ManifoldParameter
+    vars(parameter)["_geometry"] = geometry
+
+
+def detach_geometry(parameter: Tensor) -> None:
+    del vars(parameter)["_geometry"]
+    if is_sharded(parameter):
+        del vars(parameter)["manifold"], vars(parameter)["retraction"]
+    else:
+        object.__setattr__(parameter, "__class__", nn.Parameter)
 
 
 def restore_feasibility(parameters: list[Tensor]) -> None:
     """Project parameters that were initialised or loaded off their manifolds, with one warning."""
     moved = [
-        f"{parameter.manifold} {tuple(parameter.shape)}"
+        f"{geometry.manifold} {tuple(parameter.shape)}"
         for parameter in parameters
-        if isinstance(parameter, ManifoldParameter)
-        and parameter._geometry.place(parameter.detach())
+        if (geometry := geometry_of(parameter)) is not FLAT and geometry.place(parameter.detach())
     ]
     if moved:
         warn(
@@ -199,7 +267,7 @@ def from_description(stored: dict[str, Any]) -> Geometry:
 
 
 def _wrap(
-    cls: type[ManifoldParameter], data: Tensor, geometry: Geometry, requires_grad: bool
+    cls: type[ManifoldParameter], data: Tensor, geometry: Geometry | None, requires_grad: bool
 ) -> ManifoldParameter:
     parameter = torch.Tensor._make_subclass(cls, data, requires_grad)
     parameter._geometry = geometry
