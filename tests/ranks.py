@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchrtr as rt
 
-from optimizers import CLOSURE, GRADIENT
+from optimizers import ALONG_GRADIENTS, CLOSURE
 from problems import diagonal_saddle, randn
 
 INPUTS = randn(30, 4)
@@ -82,28 +82,12 @@ def one_sided(rank, folder, group):
     return found
 
 
-def sharded():
-    from torch.distributed.fsdp import fully_shard
-
-    mesh = dist.init_device_mesh("cpu", (2,))
-    bare = nn.Linear(4, 4)
-    bare.weight = rt.ManifoldParameter(bare.weight, rt.Stiefel())
-    errors = [error_of(lambda m=m: fully_shard(m, mesh=mesh)) for m in (build(), bare)]
-    late = fully_shard(nn.Linear(4, 4), mesh=mesh)
-    errors.append(error_of(lambda: rt.constrain(late, "weight", rt.Stiefel())))
-
-    model = build()
-    fully_shard(model, mesh=mesh, ignored_params={model[0].weight})
-    rt.RiemannianSGD(model.parameters(), 0.1).step(lambda: loss(model, INPUTS))
-    return errors, rt.Stiefel().contains(model[0].weight)
-
-
 def main(rank, folder):
     torch.set_num_threads(1)
     store = (folder / "store").as_uri()
     dist.init_process_group("gloo", store, timedelta(seconds=60), world_size=2, rank=rank)
     group, found = dist.group.WORLD, {}
-    for name, make in GRADIENT.items():
+    for name, make in ALONG_GRADIENTS.items():
         found[name] = train(make, DistributedDataParallel(build(rank)), EVEN[rank])
     for name, make in CLOSURE.items():
         options = {"process_group": group, "shard_weight": len(UNEVEN[rank])}
@@ -115,7 +99,6 @@ def main(rank, folder):
         lambda: train(rt.RTR, DistributedDataParallel(build()), EVEN[rank])
     )
     found |= one_sided(rank, folder, group)
-    found["fsdp"] = sharded()
     torch.save(found, folder / f"{rank}.pt")
 
     model, accepted = build(), []

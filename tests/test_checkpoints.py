@@ -11,6 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
+from torchrtr.optim import closure_optimizer
 
 import checkpoints
 from optimizers import ALL, every_optimizer, second_order_optimizers
@@ -47,6 +48,14 @@ def test_a_run_of_minimize_resumes_exactly(make):
         resumed.minimize(same_cost, max_iter=3).history
         == optimizer.minimize(cost, max_iter=3).history
     )
+
+
+def test_large_vectors_are_stored_as_tensors(monkeypatch):
+    monkeypatch.setattr(closure_optimizer, "_MOST_PACKED", 100)
+    test_a_run_of_minimize_resumes_exactly(rt.RiemannianLBFGS)
+    x, cost = rayleigh(30)
+    (optimizer := rt.RiemannianLBFGS([x])).step(cost)
+    assert "torchrtr" not in optimizer.state_dict()["param_groups"][0]
 
 
 def test_the_radius_comes_back_exact_beside_half_precision_parameters():

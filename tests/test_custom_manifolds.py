@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
-from torchrtr.manifolds import orthonormal
+from torchrtr.manifolds import matrices
 
 from cases import both_precisions, orthonormality
 from optimizers import closure_optimizers, every_optimizer, gradient_optimizers
@@ -224,14 +224,12 @@ def test_a_subclass_is_stacked_unless_it_overrides_a_formula(monkeypatch):
         def project_tangent(self, x, u):
             return u - x @ (x.T @ u + u.T @ x) / 2
 
-    polar, shapes, ends = orthonormal.polar_factor, {}, []
+    gram, shapes, ends = matrices.gram_error, {}, []
     for manifold in (rt.Stiefel(), Renamed(), ForOneMatrix()):
         frames = [rt.ManifoldParameter(randn(5, 2, seed=seed), manifold) for seed in range(3)]
         seen = shapes[type(manifold)] = []
         with monkeypatch.context() as patch:
-            patch.setattr(
-                orthonormal, "polar_factor", lambda y, s=seen: s.append(y.ndim) or polar(y)
-            )
+            patch.setattr(matrices, "gram_error", lambda y, s=seen: s.append(y.ndim) or gram(y))
             rt.RiemannianSGD(frames, 0.1).step(lambda f=frames: (torch.stack(f) ** 3).sum())
         ends.append(torch.stack(frames))
     assert shapes == {rt.Stiefel: [3], Renamed: [3], ForOneMatrix: [2, 2, 2]}

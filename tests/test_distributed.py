@@ -11,8 +11,10 @@ import torch
 from torch.testing import assert_close
 
 import ranks
-from optimizers import ALL, CLOSURE
+from optimizers import ALONG_GRADIENTS, CLOSURE
 from problems import LOOPBACK, ROOT, scalars
+
+MAKERS = {**ALONG_GRADIENTS, **CLOSURE}
 
 
 @pytest.fixture(scope="module")
@@ -33,10 +35,10 @@ def both(folder):
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
 
 
-@pytest.mark.parametrize("name", [*ALL, *(f"wrapped {name}" for name in CLOSURE)])
+@pytest.mark.parametrize("name", [*MAKERS, *(f"wrapped {name}" for name in CLOSURE)])
 def test_two_ranks_make_the_iterates_of_one_process(both, name):
     assert_close(both[0][name], both[1][name], rtol=0, atol=0)
-    alone = ranks.train(ALL[name.split()[-1]], ranks.build(), ranks.INPUTS)
+    alone = ranks.train(MAKERS[name.split()[-1]], ranks.build(), ranks.INPUTS)
     assert_close(both[0][name], alone)
 
 
@@ -59,12 +61,6 @@ def test_misuse_gets_a_clear_error_on_both_ranks(both):
     for found in both:
         assert "process_group=" in found["no group"]
         assert "different parameters" in found["drift"]
-
-
-def test_fsdp_never_drops_a_constraint_silently(both):
-    errors, kept_when_ignored = both[0]["fsdp"]
-    assert ["needs the whole tensor" in error for error in errors] == [True] * 3
-    assert kept_when_ignored
 
 
 def test_only_rank_zero_logs(folder):

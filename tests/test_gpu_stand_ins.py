@@ -11,9 +11,9 @@ from torch.utils.checkpoint import checkpoint
 import torchrtr as rt
 
 from cases import CASES, over
-from optimizers import ALL, closure_optimizers, every_optimizer
+from optimizers import ALL, GRADIENT, along_gradients, closure_optimizers, every_optimizer
 from problems import LOOPBACK, randn
-from stand_ins import Operations, allows_tf32, aten, tf32
+from stand_ins import Operations, Transfers, allows_tf32, aten, tf32
 
 # A dispatch mode cannot see through the transforms inside a level set.
 CLOSED_FORMS = [case for case in CASES if not isinstance(case.manifold, rt.LevelSet)]
@@ -139,3 +139,64 @@ def test_recurrent_layers_avoid_cudnn_where_products_are_needed(kind, checkpoint
             make(layer.parameters()).step(cost)
         assert watch.allowed == {allowed}
     assert torch.backends.cudnn.enabled
+
+
+@along_gradients
+@pytest.mark.parametrize("lr", [0.01, 0.3])
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        lambda n: rt.Stiefel(),
+        lambda n: rt.Grassmann(),
+        lambda n: rt.SpecialOrthogonal(),
+        lambda n: rt.SpecialEuclidean(),
+        lambda n: rt.GeneralizedStiefel(2 * torch.eye(n)),
+        lambda n: rt.SymmetricPositiveDefinite(),
+        lambda n: rt.Oblique(),
+        lambda n: rt.PoincareBall(),
+        lambda n: rt.Simplex(),
+    ],
+)
+def test_waits_for_the_device_do_not_grow_with_the_layers(make, manifold, lr):
+    points = [rt.ManifoldParameter(manifold(n).random(n, n), manifold(n)) for n in range(2, 22)]
+    optimizer = make(points, lr=lr)
+    for point in points:
+        point.grad = torch.randn_like(point) / 4
+    optimizer.step()
+    with Transfers() as transfers:
+        optimizer.step()
+    # torch's own Adam reads each counter, which it keeps on the CPU.
+    assert transfers.count <= 4 + (0 if make in GRADIENT.values() else len(points))
+
+
+@along_gradients
+@over(CLOSED_FORMS)
+def test_training_needs_no_float64(make, case):
+    start = case.point(real=torch.float32)
+    with Operations() as operations:
+        x = rt.ManifoldParameter(start, case.manifold)
+        optimizer = make([x], weight_decay=0.1)
+        x.grad = torch.randn_like(x)
+        optimizer.step()
+    # torch's own scalar tolerances are float64 only where that exists.
+    assert not {dtype for _, dtype, shape in operations.results if shape} & {
+        torch.float64,
+        torch.complex128,
+    }
+
+
+class OnMps(nn.Parameter):
+    device = torch.device("mps")
+
+
+@closure_optimizers
+def test_mps_is_refused_where_float64_is_needed(make):
+    x = OnMps(torch.ones(3))
+    for action in (
+        lambda: make([x]).step(x.sum),
+        lambda: rt.lambda_min(x, x.sum),
+        lambda: rt.minimize(torch.sum, x, rt.Sphere()),
+        lambda: rt.minimize_batch(torch.sum, x, rt.Euclidean()),
+    ):
+        with pytest.raises(TypeError, match="float64, which MPS does not have"):
+            action()

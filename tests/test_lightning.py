@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 
-from optimizers import every_optimizer
+from optimizers import ALL, ALONG_GRADIENTS, closure_optimizers, over_optimizers
 from problems import randn, scalars
 
 pytestmark = [
@@ -16,7 +16,7 @@ pytestmark = [
 ]
 
 
-def fit(make, folder, epochs, resume=None):
+def fit(make, folder, epochs, resume=None, **options):
     import lightning  # Slow to import, so only the process that needs it does.
 
     class Regression(lightning.LightningModule):
@@ -49,6 +49,7 @@ def fit(make, folder, epochs, resume=None):
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
+        **options,
     )
     batches = torch.utils.data.DataLoader(randn(96, 4, dtype=torch.float32), batch_size=32)
     trainer.fit(model, batches, ckpt_path=resume)
@@ -56,7 +57,7 @@ def fit(make, folder, epochs, resume=None):
     return model
 
 
-@every_optimizer
+@over_optimizers({**ALL, **ALONG_GRADIENTS})
 def test_fit_resume_and_log(make, tmp_path):
     whole = fit(make, tmp_path / "whole", epochs=4)
     fit(make, tmp_path / "first", epochs=2)
@@ -67,3 +68,11 @@ def test_fit_resume_and_log(make, tmp_path):
     assert {"train_loss", "loss", "grad_norm"} <= set(logged)
     assert logged["loss"][9] < logged["loss"][0]
     assert list(scalars(tmp_path / "second")["loss"]) == list(range(6, 12))
+
+
+@closure_optimizers
+def test_clipping_in_mixed_precision_is_ignored_with_a_warning(make, tmp_path):
+    with pytest.warns(UserWarning, match="clipping"):
+        clipped = fit(make, tmp_path / "clipped", 1, precision="bf16-mixed", gradient_clip_val=0.01)
+    free = fit(make, tmp_path / "free", 1, precision="bf16-mixed")
+    assert_close(clipped.state_dict(), free.state_dict(), rtol=0, atol=0)

@@ -91,7 +91,12 @@ def test_without_a_closure_there_is_no_loss_to_log(tmp_path):
     with rt.TensorBoardLogger(optimizer, tmp_path):
         cost().backward()
         optimizer.step()
-    assert set(scalars(tmp_path)) == {"grad_norm", "step_size"}
+    assert set(scalars(tmp_path)) == {
+        "grad_norm",
+        "log10_grad_norm",
+        "step_size",
+        "constraint_error",
+    }
 
 
 def test_a_users_writer_stays_open_and_steps_continue_across_runs(tmp_path):

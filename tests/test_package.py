@@ -13,8 +13,8 @@ import pytest
 from problems import ROOT
 
 LAYERS = [
-    {"_warnings"},
-    {"_elementwise", "_modes", "_options", "_precision", "_random", "_storage"},
+    {"_callers", "_warnings"},
+    {"_elementwise", "_modes", "_options", "_precision", "_random", "_sharding", "_storage"},
     {"manifolds", "linalg"},
     {"parameter"},
     {"constraints", "objective"},

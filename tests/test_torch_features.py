@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchrtr as rt
 
-from optimizers import closure_optimizers, every_optimizer
+from optimizers import ALL, ALONG_GRADIENTS, closure_optimizers, every_optimizer, over_optimizers
 from problems import brockett, randn, torch_style
 
 
@@ -85,3 +85,45 @@ def test_a_solve_through_checkpointed_attention_has_its_derivative():
             gradients += torch.autograd.grad(found.point[1], keys)
     assert gradients[0].any()
     assert_close(*gradients)
+
+
+@over_optimizers({**ALL, **ALONG_GRADIENTS})
+def test_load_hooks_are_honoured(make):
+    x, cost, _ = brockett()
+    old, new, seen = make([x]), make([x]), []
+    old.step(cost)
+
+    def unwrap_and_reset(_, wrapped):
+        stored = wrapped["inside"]
+        state = {k: {n: 0 * v for n, v in each.items()} for k, each in stored["state"].items()}
+        return {**stored, "state": state, "torchrtr": {**stored["torchrtr"], "iteration": 7}}
+
+    def mark(optimizer):
+        seen.append(optimizer.state_dict()["torchrtr"]["iteration"])
+        optimizer.state[x].update({name: value + 1 for name, value in optimizer.state[x].items()})
+
+    new.register_load_state_dict_pre_hook(unwrap_and_reset)
+    new.register_load_state_dict_post_hook(mark)
+    new.load_state_dict({"inside": old.state_dict()})
+    assert seen == [7]
+    assert new.state[x].keys() == old.state[x].keys()
+    assert all((value == 1).all() for value in new.state[x].values())
+
+
+@every_optimizer
+def test_state_entries_of_others_are_left_alone(make):
+    def run(foreign):
+        points = [rt.ManifoldParameter(randn(4, 2, seed=k), rt.Stiefel()) for k in range(2)]
+        parameters = [*points, nn.Parameter(randn(3))]
+        optimizer = make(parameters)
+        optimizer.state[points[0]].update(foreign)
+        optimizer.state[parameters[2]].update(foreign)
+        optimizer.state["shared"].update(foreign)
+        for _ in range(3):
+            optimizer.step(lambda: sum((3 * p).sin().sum() for p in parameters))
+            optimizer.load_state_dict(optimizer.state_dict())
+        for key in (points[0], parameters[2], "shared"):
+            assert_close({name: optimizer.state[key][name] for name in foreign}, foreign)
+        return parameters
+
+    assert_close(run({"count": 3, "slow": randn(7), "nested": {"a": 1.0}}), run({}), rtol=0, atol=0)

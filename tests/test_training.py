@@ -10,7 +10,7 @@ from torch.optim import lr_scheduler
 from torch.testing import assert_close
 
 import torchrtr as rt
-from torchrtr.optim import blocks
+from torchrtr.optim import partition
 
 from cases import every_case
 from optimizers import closure_optimizers, every_optimizer, gradient_optimizers
@@ -333,7 +333,7 @@ def test_hessian_products_can_come_from_a_smaller_batch():
 def test_stacking_and_cutting_do_not_change_the_iterates(make, manifold, monkeypatch):
     starts, ends = manifold.random(4, 9, 3, dtype=F64), []
     for entries in (8, 54, 2**19):  # Cut into rows; whole; stacked.
-        monkeypatch.setattr(blocks, "_CPU_BLOCK_ENTRIES", entries)
+        monkeypatch.setattr(partition, "_CPU_BLOCK_ENTRIES", entries)
         points = [rt.ManifoldParameter(start, manifold) for start in starts]
         optimizer = make(points, weight_decay=0.1)
         for step in range(4):  # One parameter joins late, so its state differs from the others'.

@@ -40,6 +40,7 @@ from .optim import (
     RiemannianCG,
     RiemannianLBFGS,
     RiemannianSGD,
+    riemannian,
 )
 from .parameter import ManifoldParameter
 
@@ -91,6 +92,7 @@ __all__ = [
     "lambda_min",
     "minimize",
     "minimize_batch",
+    "riemannian",
     "sdp",
     "unconstrain",
 ]

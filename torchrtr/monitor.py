@@ -4,15 +4,29 @@ import math
 import os
 from typing import Any, Literal
 
+from torch.optim import Optimizer
+
 from ._options import check_callable, check_integer
 from .objective import Closure, Point
 from .objective.data_parallel import is_first_rank
-from .optim import Record
-from .optim.base import RiemannianOptimizer
+from .objective.space import check_solvable
+from .optim import Record, Result
+from .optim.base import parameters_of
+from .optim.listeners import Details
+from .optim.wrapper import listeners_of, unwrapped
 from .solvers.loop import Observer
 
 # First-order steps are far cheaper than an eigenvalue, so it is estimated less often there.
 _FIRST_ORDER_LAMBDA_MIN_EVERY = 50
+# The charts of the Custom Scalars tab, as regular expressions for their tags.
+_CHARTS = {
+    "loss": ["loss"],
+    "log10 of the gradient norm": ["log10_grad_norm"],
+    "ends of the Hessian's spectrum": ["lambda_min", "lambda_max"],
+    "step length and trust region": ["step_norm", "radius"],
+    "error in the constraint": ["constraint_error"],
+    "gradient norms by parameter": ["grad_norm/.+"],
+}
 
 
 class TensorBoardLogger:
@@ -21,11 +35,11 @@ class TensorBoardLogger:
     It never changes the iterates. Under `torch.distributed`, only rank 0 writes.
 
     Args:
-        optimizer: any of torchrtr's.
+        optimizer: any of torchrtr's, or one that `riemannian` has wrapped.
         writer_or_dir: a `SummaryWriter`, which is left open, or a directory to write to.
         every: log every so many iterations. The end of `minimize` is always logged.
-        lambda_min_every: estimate λmin every so many iterations; 0 or None for never. "auto" is
-            `every` for second-order methods, 50 if `closure` is given, and otherwise never.
+        lambda_min_every: estimate λmin and λmax every so many iterations; 0 or None for never.
+            "auto" is `every` for second-order methods, 50 if `closure` is given, and else never.
         closure: gives the loss and λmin when `step()` is called without a closure.
 
     >>> x = ManifoldParameter(torch.ones(3), Sphere())
@@ -36,30 +50,35 @@ class TensorBoardLogger:
 
     def __init__(
         self,
-        optimizer: RiemannianOptimizer,
+        optimizer: Optimizer,
         writer_or_dir: Any,
         every: int = 1,
         lambda_min_every: int | Literal["auto"] | None = "auto",
         closure: Closure | None = None,
     ) -> None:
-        if not isinstance(optimizer, RiemannianOptimizer):
+        optimizer = unwrapped(optimizer)
+        if (listeners := listeners_of(optimizer)) is None:
             raise TypeError(
-                "TensorBoardLogger attaches to torchrtr's optimizers, not "
-                f"{type(optimizer).__name__}. RiemannianSGD takes plain parameters too."
+                f"TensorBoardLogger cannot attach to a plain {type(optimizer).__name__}. Wrap it "
+                "with riemannian(optimizer), or use RiemannianSGD, which takes plain parameters."
             )
         check_integer("every", every)
         check_callable("closure", closure)
         if lambda_min_every == "auto":
             occasionally = max(every, _FIRST_ORDER_LAMBDA_MIN_EVERY) if closure else 0
-            lambda_min_every = every if optimizer.is_second_order else occasionally
+            lambda_min_every = (
+                every if getattr(optimizer, "is_second_order", False) else occasionally
+            )
         check_integer("lambda_min_every", lambda_min_every, 0, optional=True)
+        if closure or lambda_min_every:
+            check_solvable(parameters_of(optimizer.param_groups))
         self._owns_writer = isinstance(writer_or_dir, str | os.PathLike)
         if not self._owns_writer and not hasattr(writer_or_dir, "add_scalar") and is_first_rank():
             raise TypeError(
                 f"writer_or_dir must be a SummaryWriter or a path, not {writer_or_dir!r}."
             )
 
-        self._listeners = optimizer.listeners.members
+        self._listeners = listeners.members
         self._listener: _Writer | None = None
         if is_first_rank():
             writer = open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
@@ -92,6 +111,12 @@ class _Writer:
         self.writer, self.closure = writer, closure
         self._every, self._lambda_min_every = every, lambda_min_every
         self._last_written: dict[str, int] = {}
+        if hasattr(writer, "add_custom_scalars") and is_first_rank():
+            charts = {
+                title: ["Multiline", [f"^torchrtr/{tag}$" for tag in tags]]
+                for title, tags in _CHARTS.items()
+            }
+            writer.add_custom_scalars({"torchrtr": charts})
 
     def wants(self, iteration: int, *, final: bool) -> bool:
         return (
@@ -103,10 +128,11 @@ class _Writer:
             return False
         return final or iteration % self._lambda_min_every == 0
 
-    def receive(self, record: Record, *, final: bool) -> None:
+    def receive(self, record: Record, details: Details, *, final: bool) -> None:
         on_schedule = final or record.iteration % self._every == 0
-        for name, value in vars(record).items():
-            due = on_schedule or name == "lambda_min"
+        logarithm = math.log10(record.grad_norm) if record.grad_norm > 0 else None
+        for name, value in {**vars(record), "log10_grad_norm": logarithm, **details}.items():
+            due = on_schedule or name in ("lambda_min", "lambda_max")
             # One run's last point is the next one's first.
             if name == "iteration" or not due or self._last_written.get(name) == record.iteration:
                 continue
@@ -114,6 +140,11 @@ class _Writer:
                 self.writer.add_scalar(f"torchrtr/{name}", float(value), record.iteration)
                 self._last_written[name] = record.iteration
         if final:
+            self.flush()
+
+    def conclude(self, result: Result, iteration: int) -> None:
+        if hasattr(self.writer, "add_text"):
+            self.writer.add_text("torchrtr/verdict", str(result), iteration)
             self.flush()
 
     def flush(self) -> None:
@@ -127,7 +158,7 @@ def record_writer(writer: Any) -> Observer:
 
     def write(record: Record, point: Point, *, final: bool) -> None:
         if is_first_rank():
-            listener.receive(record, final=final)
+            listener.receive(record, {}, final=final)
 
     return write
 

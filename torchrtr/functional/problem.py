@@ -13,7 +13,7 @@ from .._modes import autocast_types, full_precision
 from .._precision import widen
 from ..manifolds import Manifold
 from ..objective.kernels import plain_attention
-from ..objective.space import Values
+from ..objective.space import Values, check_solvable
 
 _REVERSE_MODE_ONLY = (
     "minimize and minimize_batch do not run under torch.func transforms or forward-mode autograd. "
@@ -67,6 +67,7 @@ class Problem:
         self._cost, self._structure = cost, type(start) if isinstance(start, list) else tuple
         self._is_product = isinstance(start, tuple | list)
         starts, self.manifolds = _parts(start, manifold)
+        check_solvable(starts)
         _refuse_transforms()
         map_tensors(require_reverse_mode, (starts, args))
         self._devices = {x.device for x in starts}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon, widen, working_dtype
+from .._sharding import is_sharded
 from ..manifolds import Euclidean
 from ..manifolds.base import flatten, real_entries
 from ..parameter import geometry_of
@@ -14,10 +15,26 @@ Values = list[Tensor]
 """A tensor for each parameter, in the shape and dtype of its point."""
 
 
+def check_solvable(parameters: Sequence[Tensor]) -> None:
+    """Refuse parameters on which a closure cannot be minimized, or its Hessian examined."""
+    remedy = "For training, RiemannianSGD, RiemannianAdam and riemannian(optimizer) work there"
+    if any(map(is_sharded, parameters)):
+        raise TypeError(
+            "Closure optimizers, minimize and λmin need whole parameters and second derivatives, "
+            f"which FSDP does not give. {remedy}. Or keep the model whole, with process_group=."
+        )
+    if any(parameter.device.type == "mps" for parameter in parameters):
+        raise TypeError(
+            "Closure optimizers, minimize and λmin do their tests in float64, which MPS does not "
+            f"have. {remedy}. Or move the parameters to the CPU."
+        )
+
+
 class Space:
     """The trainable parameters as one manifold. It alone writes to them."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
+        check_solvable(parameters)
         self.parameters = [p for p in parameters if p.requires_grad and p.numel()]
         self.geometries = [geometry_of(parameter) for parameter in self.parameters]
         self.device = (self.parameters or parameters)[0].device

@@ -8,6 +8,7 @@ from .cg import RiemannianCG
 from .lbfgs import RiemannianLBFGS
 from .rtr import RTR
 from .sgd import RiemannianSGD
+from .wrapper import riemannian
 
 __all__ = [
     "ARC",
@@ -19,4 +20,5 @@ __all__ = [
     "RiemannianCG",
     "RiemannianLBFGS",
     "RiemannianSGD",
+    "riemannian",
 ]

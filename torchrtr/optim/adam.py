@@ -1,16 +1,19 @@
 """Adam on manifolds, after Bécigneul and Ganea, "Riemannian adaptive optimization methods"."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.optim.adam import adam as torch_adam
+from torch.optim.adamw import adamw as torch_adamw
 from torch.optim.optimizer import ParamsT
 
 from .._options import check_number
 from .base import Group
 from .blocks import Block
-from .gradient_optimizer import GradientOptimizer
+from .gradient_optimizer import GradientOptimizer, Work
+from .steps import Rule, Step
 
 
 class RiemannianAdam(GradientOptimizer):
@@ -67,40 +70,36 @@ class RiemannianAdam(GradientOptimizer):
         }
         super().__init__(params, options)
 
-    def _update(self, group: Group, plain: list[Tensor], blocks: list[Block]) -> None:
-        self._update_plain(group, plain)
+    def _rule(self, group: Group, blocks: list[Block]) -> Rule:
+        return partial(self._step_of, group=group)
+
+    def _finish(self, work: Work) -> None:
+        self._update_plain(work.group, work.plain)
         # The runs of one parameter's rows share its state.
-        states = {id(state): state for block in blocks for state in block.states}.values()
+        states = {id(state): state for block in work.blocks for state in block.states}.values()
         if states:
             torch._foreach_add_([_counter(state) for state in states], 1)
-        for block in blocks:
-            self._update_block(block, group)
 
-    def _update_block(self, block: Block, group: Group) -> None:
-        tangent, count = block.tangent, block.states[0]["step"].item()
+    def _step_of(self, block: Block, group: Group) -> Step:
+        tangent, count = block.tangent, block.steps + 1
         lr, (beta1, beta2) = float(group["lr"]), map(float, group["betas"])
         decay, decoupled = group["weight_decay"], group["decoupled_weight_decay"]
 
         gradient = self._gradient(block, group, 0 if decoupled else decay)
         squares = tangent.squared_lengths(gradient)
-        mean = block.load("exp_avg", gradient).lerp_(gradient, 1 - beta1)
-        mean_square = block.load("exp_avg_sq", squares).lerp_(squares, 1 - beta2)
+        mean = block.load("exp_avg", gradient).lerp(gradient, 1 - beta1)
+        mean_square = block.load("exp_avg_sq", squares).lerp(squares, 1 - beta2)
         block.store("exp_avg_sq", mean_square)
         if group["amsgrad"]:
             mean_square = block.load("max_exp_avg_sq", squares).maximum(mean_square)
             block.store("max_exp_avg_sq", mean_square)
 
         spread = mean_square.sqrt() / math.sqrt(1 - beta2**count) + group["eps"]
-        factor: Tensor | float = -lr / (1 - beta1**count) / spread
-        direction = mean
-        if decoupled and decay:
-            direction, factor = (
-                torch.add(factor * mean, tangent.gradient(block.x), alpha=-lr * decay),
-                1.0,
-            )
-        moved = block.retract(direction, factor)
-        block.store("exp_avg", tangent.transport(moved, mean))
-        block.write(moved)
+        step = Step(mean, -lr / (1 - beta1**count) / spread, {"exp_avg": mean}, rests=lr == 0)
+        if decoupled and decay and not block.geometry.has_fixed_norm(block.x):
+            shrinking = torch.add(step.factor * mean, tangent.gradient(block.x), alpha=-lr * decay)
+            return step._replace(direction=shrinking, factor=1.0)
+        return step
 
     def _update_plain(self, group: Group, parameters: list[Tensor]) -> None:
         if not parameters:
@@ -112,16 +111,11 @@ class RiemannianAdam(GradientOptimizer):
                     self.state[parameter][name] = torch.zeros_like(parameter)
             return [self.state[parameter][name] for parameter in parameters]
 
-        names = (
-            "lr",
-            "eps",
-            "weight_decay",
-            "amsgrad",
-            "maximize",
-            "foreach",
-            "decoupled_weight_decay",
-        )
-        torch_adam(
+        options = {
+            name: group[name]
+            for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "foreach")
+        }
+        (torch_adamw if group["decoupled_weight_decay"] else torch_adam)(
             parameters,
             [p.grad for p in parameters if p.grad is not None],
             moments("exp_avg"),
@@ -131,7 +125,7 @@ class RiemannianAdam(GradientOptimizer):
             has_complex=any(parameter.is_complex() for parameter in parameters),
             beta1=group["betas"][0],
             beta2=group["betas"][1],
-            **{name: group[name] for name in names},
+            **options,
         )
 
     def _check_options(self, group: Group) -> None:

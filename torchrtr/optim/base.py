@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -24,6 +25,7 @@ from ..solvers.result import Record, Result
 from ..solvers.state import State
 from ..solvers.stopping import CriticalPointRule
 from .listeners import Listeners
+from .state_dicts import HEADER, StateDict, around_loading, counted_steps, unpack
 
 Group = dict[str, Any]
 
@@ -85,12 +87,14 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         if self._ranks.any(max_time is not None):  # A rank without a limit still joins the vote.
             objective.deadline = started + min(1e18 if max_time is None else max_time, 1e18)
         with self._running(objective) as run:
-            return run.finish(
+            result = run.finish(
                 self._default_max_iter if max_iter is None else max_iter,
                 callback=callback,
                 progress=type(self).__name__ if progress else None,
                 started=started,
             )
+        self.listeners.announce(result, self._solver_state.iteration)
+        return result
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -100,16 +104,31 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: StateDict) -> None:
         """Load this optimizer's state dict, or that of its counterpart in `torch.optim`."""
-        header = dict(state_dict.get("torchrtr", {}))
-        check_format(header.pop("format_version", 0), "optimizer state")
-        if (method := header.pop("method", self._method())) != self._method():
+        with around_loading(self, self._before_loading, self._after_loading):
+            super().load_state_dict(state_dict)
+
+    def _before_loading(self, state_dict: StateDict) -> StateDict:
+        header = _header_of(state_dict)
+        check_format(header.get("format_version", 0), "optimizer state")
+        if (method := header.get("method", self._method())) != self._method():
             raise ValueError(f"This is the state of {method}. Load it into a {method} optimizer.")
-        super().load_state_dict(state_dict)
+        groups = [
+            {name: value for name, value in group.items() if name != HEADER}
+            for group in state_dict["param_groups"]
+        ]
+        return {**state_dict, "param_groups": groups}
+
+    def _after_loading(self, state_dict: StateDict) -> None:
         for group in self.param_groups:
             group.update({key: value for key, value in self.defaults.items() if key not in group})
+        header = _header_of(state_dict) or {"iteration": counted_steps(state_dict)}
         self._solver_state = self._restored_state(header)
+
+    def _add_header(self, state_dict: StateDict) -> None:
+        header = {"format_version": FORMAT_VERSION, "method": self._method()}
+        state_dict[HEADER] = header | self._stored_state()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"_format_version": FORMAT_VERSION, "_progress": self._stored_state()}
@@ -171,12 +190,13 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     @property
     def _parameters(self) -> list[Tensor]:
-        return [parameter for group in self.param_groups for parameter in group["params"]]
+        return parameters_of(self.param_groups)
 
     def _bind(self, closure: Closure) -> Objective:
         """Start a `step` or `minimize` on this closure."""
         objective = Objective(self._parameters, closure, self._derivatives, ranks=self._ranks)
         objective.needs_hessian = self.is_second_order
+        self._solver_state.move_to(objective.space.device)
         if self._solver_state.fell_back:
             objective.hessian_source = FINITE_DIFFERENCE
         with objective.replay.outside_closure():
@@ -202,7 +222,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                 self._solver(),
                 CriticalPointRule(self._tolerances()),
                 Point.current(objective, second_order=self.is_second_order),
-                self.listeners.publish_point,
+                partial(self.listeners.publish_point, self.param_groups),
                 hessian_closure=hessian_closure,
             )
             try:
@@ -213,7 +233,15 @@ class RiemannianOptimizer(torch.optim.Optimizer):
                     self._solver_state.fell_back = True
 
 
-def _add_header(optimizer: Any, state_dict: dict[str, Any]) -> None:
+def parameters_of(groups: list[Group]) -> list[Tensor]:
+    return [parameter for group in groups for parameter in group["params"]]
+
+
+def _header_of(state_dict: StateDict) -> dict[str, Any]:
+    """Closure optimizers also keep it in their first group, with their vectors."""
+    return unpack(state_dict["param_groups"][0].get(HEADER, b"{}")) | state_dict.get(HEADER, {})
+
+
+def _add_header(optimizer: Any, state_dict: StateDict) -> None:
     """As the first hook, so that a user's own hooks see the whole state."""
-    header = {"format_version": FORMAT_VERSION, "method": optimizer._method()}
-    state_dict["torchrtr"] = header | optimizer._stored_state()
+    optimizer._add_header(state_dict)

@@ -1,113 +1,177 @@
-"""The pieces in which SGD and Adam update parameters, so that each rule is written once.
+"""The pieces in which steps along `.grad` see the parameters, so that each rule is written once."""
 
-Small parameters of one shape are stacked, which saves calls. On the CPU a large one is cut into
-runs of rows, whose temporaries stay in the cache.
-"""
-
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..manifolds.retraction import RetractionError
+from .._precision import working_dtype
+from .._sharding import copies_of, from_local_rows, from_whole, is_sharded, local_part, whole
 from ..manifolds.tangent_space import TangentSpace
 from ..parameter import FLAT, geometry_of
 
 State = dict[str, Any]
+Field = Callable[[Tensor], Tensor]
+"""Gives a tensor of each parameter's shape, such as its gradient."""
 
-_CPU_BLOCK_ENTRIES = 2**19
-_OTHER_BLOCK_ENTRIES = 2**26
+FLOAT32_COPY = "float32_copy"
+"""In the state of a half-precision parameter: its values before they were rounded."""
+
+TENSOR_NAMES = "momentum_buffer", "exp_avg", "exp_avg_sq", "max_exp_avg_sq", FLOAT32_COPY
+"""Our entries of a parameter's state, beside "step". Any others belong to someone else."""
+
+
+def stored_names(state: State) -> tuple[str, ...]:
+    return tuple(name for name in TENSOR_NAMES if state.get(name) is not None)
+
+
+def _gradient_of(parameter: Any) -> Tensor:
+    return parameter.grad.to_dense() if parameter.grad.is_sparse else parameter.grad
 
 
 class Block:
     """A parameter as a point `x`, with its Euclidean gradient and its optimizer state.
 
-    `load` gives a tensor that the caller may change in place, and must then `store`.
+    `store` and `move_to` change nothing until `commit`.
+
+    Attributes:
+        steps: how many steps the state has counted.
+        share: the weight of this rank's sums, in a sum over all ranks of a sharded parameter.
     """
 
-    def __init__(self, parameter: Tensor, values: Tensor, gradient: Tensor, state: State) -> None:
-        self.parameter, self.state = parameter, state
+    share = 1.0
+
+    def __init__(self, parameter: Tensor, state: State, steps: float) -> None:
+        self.parameter, self.state, self.steps = parameter, state, steps
+        self.parameters: Sequence[Tensor] = [parameter]
+        self.states: Sequence[State] = [state]
         self.geometry = geometry_of(parameter)
         self.manifold = self.geometry.manifold
-        self.x = self.geometry.as_point(values)
-        self.euclidean_gradient = self.geometry.as_point(gradient)
-        self.states: Sequence[State] = [state]
-        self._stored = _stored_names(state)
+        self.is_rounded = self.geometry is not FLAT and (
+            working_dtype(parameter.dtype) != parameter.dtype
+        )
+        self._stored = stored_names(state)
+        self._new_state: dict[str, Tensor] = {}
+        self._new_point: Tensor | None = None
+
+    @cached_property
+    def x(self) -> Tensor:
+        x = self.take(Tensor.detach)
+        if not (self.is_rounded and self.has(FLOAT32_COPY)):
+            return x
+        # Where the copy no longer rounds to the parameter, someone else has written to that.
+        copy = self.load(FLOAT32_COPY, x)
+        return torch.where(copy.to(self.parameter.dtype) == x, copy, x)
+
+    @cached_property
+    def euclidean_gradient(self) -> Tensor:
+        return self.take(_gradient_of)
+
+    @property
+    def local_gradient(self) -> Tensor:
+        """The part of it that needs no exchange between ranks."""
+        return self.euclidean_gradient
 
     @cached_property
     def tangent(self) -> TangentSpace:
         return self.manifold.tangent_space_at(self.x)
+
+    def release(self) -> None:
+        """Free what was computed or gathered."""
+        for name in ("x", "euclidean_gradient", "tangent"):
+            vars(self).pop(name, None)
+
+    def take(self, field: Field) -> Tensor:
+        """This block's part of a field, in the shape and dtype of `x`."""
+        return self.geometry.as_point(field(self.parameter))
+
+    def put(self, field: Field, value: Tensor) -> None:
+        """The inverse of `take`. It writes at once."""
+        target = field(self.parameter)
+        target.copy_(self.geometry.as_stored(value, target))
+
+    def sums(self, entries: Tensor) -> Tensor:
+        """The sum for each of `parameters`."""
+        return entries.sum()[None]
 
     def has(self, name: str) -> bool:
         """Whether the state held this tensor before the step."""
         return name in self._stored
 
     def load(self, name: str, like: Tensor) -> Tensor:
-        """This block's part of a state tensor; zeros at first."""
-        return self._fitted(self.state[name], like) if self.has(name) else torch.zeros_like(like)
+        """This block's part of a state tensor, which is only to be read; zeros at first."""
+        return self._read(name, like) if self.has(name) else torch.zeros_like(like)
 
     def store(self, name: str, value: Tensor) -> None:
+        self._new_state[name] = value
+
+    def move_to(self, point: Tensor) -> None:
+        self._new_point = point
+        if self.is_rounded:  # Most steps are shorter than the spacing of half precision.
+            self.store(FLOAT32_COPY, point)
+
+    def is_finite(self) -> Tensor:
+        """Whether all that `commit` would write is finite."""
+        assert self._new_point is not None
+        pending = [self._new_point.to(self.parameter.dtype), *self._new_state.values()]
+        return torch.stack([local_part(each).isfinite().all() for each in pending]).all()
+
+    def commit(self) -> None:
+        assert self._new_point is not None
+        for name, value in self._new_state.items():
+            self._write(name, value)
+        self._write_point(self._new_point)
+        self._new_state, self._new_point = {}, None
+
+    def _read(self, name: str, like: Tensor) -> Tensor:
+        return self._fitted(self.state[name], like)
+
+    def _write(self, name: str, value: Tensor) -> None:
         self.state[name] = value
 
-    def write(self, point: Tensor) -> None:
-        self.parameter.copy_(self.geometry.as_stored(point, self.parameter))
-
-    def retract(self, direction: Tensor, factor: Tensor | float) -> Tensor:
-        """The point after the step factor · direction, cut to the retraction's radius."""
-        retraction, x = self.geometry.retraction, self.x
-        declared = self.geometry.capabilities
-        limit: Any = min(retraction.radius, declared.longest_fixed_step)
-        if limit < torch.inf or retraction.local_radius:
-            # Where each copy moves alone, each may use the whole radius.
-            squares = self.tangent.squared_lengths(direction) * factor**2
-            if retraction.local_radius:
-                limit = retraction.local_radius(x).clamp(max=limit)
-                limit = limit.view(squares.shape) if declared.copywise else limit.min()
-            lengths = (squares if declared.copywise else squares.sum()).sqrt()
-            factor = factor * (limit / lengths).clamp(max=1)
-        moved = retraction(x, factor * direction)
-        if declared.longest_fixed_step < torch.inf and not moved.isfinite().all():
-            raise RetractionError(
-                f"A step on {self.manifold} gave NaN or inf, so that parameter was not changed. "
-                "Lower lr, and check that nothing has moved it off its manifold."
-            )
-        return moved
+    def _write_point(self, point: Tensor) -> None:
+        self.put(Tensor.detach, point)
 
     def _fitted(self, value: Tensor, like: Tensor) -> Tensor:
         """torch's optimizers keep their state entry by entry, in the parameter's shape."""
         if value.shape == like.shape and value.dtype == like.dtype:
             return value
-        if value.shape == self.parameter.shape:
+        if value.shape[1:] == self.parameter.shape[1:]:
             value = self.geometry.as_point(value).sum_to_size(like.shape)
         if value.is_complex() and not like.is_complex():
             value = value.abs()
         return value.to(like)
 
 
-class _Rows(Block):
+class Rows(Block):
     """Some rows of a parameter. The others, and their state, stay as they are."""
 
     def __init__(
-        self, parameter: Tensor, rows: Tensor | slice, gradient: Tensor, state: State
+        self, parameter: Tensor, state: State, steps: float, rows: Tensor | slice, gradient: Tensor
     ) -> None:
-        super().__init__(parameter, parameter.detach()[rows], gradient, state)
-        self._rows = rows
+        super().__init__(parameter, state, steps)
+        self._rows, self._gradient = rows, gradient
 
-    def load(self, name: str, like: Tensor) -> Tensor:
-        return self._whole(name, like)[self._rows]
+    @cached_property
+    def euclidean_gradient(self) -> Tensor:
+        return self.geometry.as_point(self._gradient)
 
-    def store(self, name: str, value: Tensor) -> None:
-        whole = self._whole(name, value)
-        if value._base is not whole:  # Otherwise it was changed in place.
-            whole[self._rows] = value
+    def take(self, field: Field) -> Tensor:
+        return self.geometry.as_point(field(self.parameter)[self._rows])
 
-    def write(self, point: Tensor) -> None:
-        self.parameter[self._rows] = point.to(self.parameter.dtype)
+    def put(self, field: Field, value: Tensor) -> None:
+        target = field(self.parameter)
+        target[self._rows] = value.to(target.dtype)
 
-    def _whole(self, name: str, like: Tensor) -> Tensor:
+    def _read(self, name: str, like: Tensor) -> Tensor:
+        return self._all_rows(name, like)[self._rows]
+
+    def _write(self, name: str, value: Tensor) -> None:
+        self._all_rows(name, value)[self._rows] = value
+
+    def _all_rows(self, name: str, like: Tensor) -> Tensor:
         shape = len(self.parameter), *like.shape[1:]
         if self.state.get(name) is None:
             self.state[name] = like.new_zeros(shape)
@@ -116,102 +180,84 @@ class _Rows(Block):
         return self.state[name]
 
 
-class _Stack(Block):
+class Stack(Block):
     """Parameters of one shape, as copies of their manifold."""
 
-    def __init__(self, members: list[tuple[Tensor, Tensor, State]]) -> None:
-        parameters, gradients, states = zip(*members, strict=True)
-        super().__init__(parameters[0], torch.stack(parameters), torch.stack(gradients), states[0])
-        self._parameters, self.states = parameters, states
+    def __init__(self, parameters: Sequence[Tensor], states: Sequence[State], steps: float) -> None:
+        super().__init__(parameters[0], states[0], steps)
+        self.parameters, self.states = parameters, states
 
-    def load(self, name: str, like: Tensor) -> Tensor:
-        if not self.has(name):
-            return torch.zeros_like(like)
+    def take(self, field: Field) -> Tensor:
+        return torch.stack([self.geometry.as_point(field(each)) for each in self.parameters])
+
+    def put(self, field: Field, value: Tensor) -> None:
+        targets = list(map(field, self.parameters))
+        torch._foreach_copy_(targets, list(map(self.geometry.as_stored, value.unbind(), targets)))
+
+    def sums(self, entries: Tensor) -> Tensor:
+        return entries.flatten(1).sum(1)
+
+    def _read(self, name: str, like: Tensor) -> Tensor:
         parts = [state[name] for state in self.states]
         if parts[0].shape != like.shape[1:] or parts[0].dtype != like.dtype:
             parts = [self._fitted(part, like[0]) for part in parts]
         return torch.stack(parts)
 
-    def store(self, name: str, value: Tensor) -> None:
+    def _write(self, name: str, value: Tensor) -> None:
         for state, part in zip(self.states, value.unbind(), strict=True):
             state[name] = part
 
-    def write(self, point: Tensor) -> None:
-        torch._foreach_copy_(self._parameters, point.unbind())
+
+class Shard(Block):
+    """This rank's rows of a sharded parameter whose rows move alone. Its state is sharded alike."""
+
+    def __init__(self, parameter: Tensor, state: State, steps: float) -> None:
+        super().__init__(parameter, state, steps)
+        self.share = 1 / copies_of(parameter)
+
+    def take(self, field: Field) -> Tensor:
+        return self.geometry.as_point(local_part(field(self.parameter)))
+
+    def put(self, field: Field, value: Tensor) -> None:
+        target = local_part(field(self.parameter))
+        target.copy_(self.geometry.as_stored(value, target))
+
+    def _read(self, name: str, like: Tensor) -> Tensor:
+        value = self.state[name]  # It is whole if it was loaded from a run without sharding.
+        value = value if is_sharded(value) else from_whole(value, self.parameter)
+        return self._fitted(local_part(value), like)
+
+    def _write(self, name: str, value: Tensor) -> None:
+        self.state[name] = from_local_rows(value, self.parameter)
 
 
-def split(
-    parameters: list[Tensor], state: dict[Tensor, State], *, keep_plain: bool
-) -> tuple[list[Tensor], list[Block]]:
-    """Of the parameters that have a gradient: those that torch's own rule serves, and the rest.
+class Gathered(Block):
+    """A sharded parameter whose rows move together. Each rank steps it, and keeps its part."""
 
-    Without `keep_plain`, all go into blocks.
-    """
-    plain, blocks = [], list[Block]()
-    alike: dict[tuple[object, ...], list[tuple[Tensor, Tensor, State]]] = defaultdict(list)
-    for parameter in parameters:
-        if (gradient := parameter.grad) is None:
-            continue
-        geometry, own = geometry_of(parameter), state[parameter]
-        if gradient.is_sparse:
-            blocks += _sparse_pieces(parameter, gradient, own)
-        elif geometry is FLAT and keep_plain:
-            plain.append(parameter)
-            _fit_plain_state(parameter, own)
-        elif geometry.stack_key and 0 < parameter.numel() <= _block_entries(parameter) // 8:
-            history = len(own), float(own.get("step", 0))
-            key = geometry.stack_key, parameter.shape, parameter.dtype, parameter.device, history
-            alike[key].append((parameter, gradient, own))
-        else:
-            blocks += _pieces(parameter, gradient, own)
+    def __init__(self, parameter: Any, state: State, steps: float) -> None:
+        super().__init__(parameter, state, steps)
+        self.share = 1 / parameter.device_mesh.size()
 
-    for members in alike.values():
-        count = _block_entries(members[0][0]) // members[0][0].numel()
-        for first in range(0, len(members), count):
-            some = members[first : first + count]
-            blocks += [_Stack(some)] if len(some) > 1 else _pieces(*some[0])
-    return plain, blocks
+    @property
+    def local_gradient(self) -> Tensor:
+        return local_part(self.parameter.grad)
 
+    def take(self, field: Field) -> Tensor:
+        return self.geometry.as_point(whole(field(self.parameter)))
 
-def _fit_plain_state(parameter: Tensor, state: State) -> None:
-    """After `unconstrain`, the state can be a manifold's. Then it starts again."""
-    tensors = [value for name, value in state.items() if name != "step" and value is not None]
-    if any(value.shape != parameter.shape or value.dtype != parameter.dtype for value in tensors):
-        state.clear()
+    def put(self, field: Field, value: Tensor) -> None:
+        target = field(self.parameter)
+        target.copy_(from_whole(self.geometry.as_stored(value, target), target))
 
+    def store(self, name: str, value: Tensor) -> None:
+        super().store(name, from_whole(value, self.parameter))
 
-def _sparse_pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Block]:
-    if gradient.sparse_dim() != 1 or not _has_free_rows(parameter):
-        return _pieces(parameter, gradient.to_dense(), state)
-    gradient = gradient.coalesce()
-    return (
-        [_Rows(parameter, gradient.indices()[0], gradient.values(), state)]
-        if gradient._nnz()
-        else []
-    )
+    def move_to(self, point: Tensor) -> None:
+        super().move_to(point)
+        self._new_point = from_whole(self.geometry.as_stored(point, self.parameter), self.parameter)
 
+    def _read(self, name: str, like: Tensor) -> Tensor:
+        return self._fitted(whole(self.state[name]), like)
 
-def _pieces(parameter: Tensor, gradient: Tensor, state: State) -> list[Block]:
-    count = parameter.numel() // _block_entries(parameter)
-    if count < 2 or not (
-        geometry_of(parameter).capabilities.copywise and _has_free_rows(parameter)
-    ):
-        return [Block(parameter, parameter.detach(), gradient, state)]
-    length = -(-len(parameter) // count)
-    runs = [slice(first, first + length) for first in range(0, len(parameter), length)]
-    return [_Rows(parameter, rows, gradient[rows], state) for rows in runs]
-
-
-def _block_entries(parameter: Tensor) -> int:
-    return _CPU_BLOCK_ENTRIES if parameter.is_cpu else _OTHER_BLOCK_ENTRIES
-
-
-def _stored_names(state: State) -> frozenset[str]:
-    return frozenset(name for name, value in state.items() if value is not None)
-
-
-def _has_free_rows(parameter: Tensor) -> bool:
-    """Whether a row can move without the others; on the Stiefel manifold it cannot."""
-    geometry = geometry_of(parameter)
-    axes = geometry.manifold.factor_axes(parameter)
-    return geometry.row_axis is None and all(axis % parameter.ndim for axis in axes)
+    def _write_point(self, point: Tensor) -> None:
+        self.parameter.copy_(point)

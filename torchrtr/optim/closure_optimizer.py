@@ -1,24 +1,24 @@
 """Optimizers that evaluate the closure themselves, at more than one point in a step."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
+from .._callers import calling_modules
 from .._modes import outside_the_compiler
 from ..objective import Closure, Objective
 from ..objective.closure import check_closure
-from .base import RiemannianOptimizer
+from .base import Group, RiemannianOptimizer
+from .state_dicts import HEADER, StateDict, pack
 
 # What schedulers and trainers write into a group for their own use.
 _BOOKKEEPING = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
+# torch.save is slow on bytes, and fails beyond a few GB. So large vectors stay tensors if they can.
+_MOST_PACKED = 2**24
 
 
 class ClosureOptimizer(RiemannianOptimizer):
     """All parameters move together, as one point of a product manifold."""
-
-    # Makes a GradScaler announce itself, by attributes that it sets before calling `step`.
-    _step_supports_amp_scaling = True
 
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Make one iteration, and return the loss from before it.
@@ -31,6 +31,9 @@ class ClosureOptimizer(RiemannianOptimizer):
     @outside_the_compiler
     def _step(self, closure: Closure | None, hessian_closure: Closure | None = None) -> Tensor:
         self._refuse_grad_scaler()
+        if closure is None and self._is_asked_for_state():
+            self._fill_state()
+            return torch.zeros(())
         check_closure(closure, f"{type(self).__name__}.step")
         assert closure is not None
         with self._running(self._bind(closure), hessian_closure) as run:
@@ -40,7 +43,34 @@ class ClosureOptimizer(RiemannianOptimizer):
 
     def _bind(self, closure: Closure) -> Objective:
         self._check_groups()  # A scheduler may have changed them.
+        self._fill_state()
         return super()._bind(closure)
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        self._fill_state()
+
+    def _fill_state(self) -> None:
+        """torch's distributed checkpoints require a tensor in each parameter's state."""
+        for parameter in self._parameters:
+            if "placeholder" not in self.state[parameter]:
+                self.state[parameter]["placeholder"] = parameter.new_zeros(1)
+
+    def _is_asked_for_state(self) -> bool:
+        """They get one from an empty state, as format 1 has it, by a step on zero gradients."""
+        gradients = [parameter.grad for parameter in self._parameters if parameter.requires_grad]
+        return not self.state and all(each is not None and not each.any() for each in gradients)
+
+    def _add_header(self, state_dict: StateDict) -> None:
+        """They also keep nothing of a state dict but its states and its groups."""
+        super()._add_header(state_dict)
+        header = state_dict[HEADER]
+        size = sum(each.nbytes for each in tree_leaves(header) if isinstance(each, Tensor))
+        if size < _MOST_PACKED or "torch.distributed.checkpoint.state_dict" in calling_modules():
+            state_dict["param_groups"][0][HEADER] = pack(header)
+            state_dict[HEADER] = {
+                k: v for k, v in header.items() if not isinstance(v, Tensor | list)
+            }
 
     def _check_groups(self) -> None:
         super()._check_groups()
@@ -53,9 +83,9 @@ class ClosureOptimizer(RiemannianOptimizer):
             )
 
     def _refuse_grad_scaler(self) -> None:
-        attributes: dict[str, Any] = vars(self)
-        if "found_inf" in attributes:
-            del attributes["found_inf"], attributes["grad_scale"]
+        # A scaler would announce itself to `_step_supports_amp_scaling`, but Lightning takes
+        # that for a fused optimizer, and refuses to clip.
+        if torch.amp.GradScaler.__module__ in calling_modules():
             raise RuntimeError(
                 f"{type(self).__name__} cannot be used with a GradScaler: it evaluates the closure "
                 "itself. Use bfloat16 autocast, which needs no scaler, or RiemannianSGD or "

@@ -1,13 +1,8 @@
 """Optimizers that step along the gradients in `.grad`, as most of torch's do."""
 
-import cmath
-import copy
 import math
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,21 +10,31 @@ from torch import Tensor
 from .._modes import full_precision, outside_the_compiler
 from .._options import check_number
 from .._precision import working_dtype
-from ..manifolds.retraction import RetractionError
 from ..objective import Closure, Objective
-from ..objective.closure import as_loss, check_closure, differentiate
-from ..parameter import FLAT, geometry_of, restore_feasibility
+from ..parameter import FLAT, geometry_of
 from ..solvers.fixed_step import FixedStep
-from ..solvers.result import Record
 from .base import Group, RiemannianOptimizer
-from .blocks import Block, split
+from .blocks import TENSOR_NAMES, Block, State, stored_names
+from .gradients import survey
+from .partition import partition
+from .preflight import Preflight
+from .state_dicts import StateDict, stored_states
+from .steps import Rule, take_steps
 
-Work = tuple[Group, list[Tensor], list[Block]]
-"""A group, its plain parameters, and the blocks of its others."""
+# With gradients times lr below this, no square on the way overflows float32.
+_MODERATE = 1e8
+
+
+class Work(NamedTuple):
+    """A group's parameters with gradients: those that torch's own rule serves, and the rest."""
+
+    group: Group
+    plain: list[Tensor]
+    blocks: list[Block]
 
 
 class GradientOptimizer(RiemannianOptimizer):
-    """A method defines `_update`, which moves one group's parameters."""
+    """A method defines `_rule` for a group's blocks, and `_finish` for the rest of its step."""
 
     @outside_the_compiler
     def step(self, closure: Closure | None = None) -> Any:
@@ -37,76 +42,89 @@ class GradientOptimizer(RiemannianOptimizer):
 
         Returns the closure's loss, or None without one.
         """
-        parameters = self._parameters
-        with torch.no_grad(), full_precision(p.device for p in parameters):
-            restore_feasibility(self._touched(parameters))
-        loss = None if closure is None else _call(closure, parameters)
-        with torch.no_grad(), full_precision(p.device for p in parameters):
-            work = self._split()
-            _check_finite(work)
-            if self.listeners.wants(self._solver_state.iteration):
-                self.listeners.publish(self._record(loss), parameters, closure)
-            self._update_all(work)
-        self._solver_state.iteration += 1
+        groups, preflight = self.param_groups, self._preflight
+        loss = preflight.begin(groups, closure)
+        with torch.no_grad(), full_precision(p.device for p in self._parameters):
+            work, iteration = self._divide(), self._solver_state.iteration
+            largest_norm = preflight.check(
+                groups, *_joined(work), self.listeners, iteration, loss, closure
+            )
+            may_fail = not preflight.is_rehearsal and self._may_fail(work, largest_norm)
+            self._update(work, may_fail=may_fail)
+        preflight.end(groups)
+        self._solver_state.iteration += not preflight.is_rehearsal
         return loss
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        # torch has cast the state to each parameter's dtype, but ours can be wider, or real.
-        indices = chain.from_iterable(group["params"] for group in state_dict["param_groups"])
-        for index, parameter in zip(indices, self._parameters, strict=True):
-            geometry = geometry_of(parameter)
-            for name, value in state_dict["state"].get(index, {}).items():
-                if not isinstance(value, Tensor) or name == "step":
-                    continue
-                dtype = working_dtype(parameter.dtype)
-                if geometry is FLAT and value.dtype != dtype:
-                    dtype = parameter.dtype
-                dtype = dtype if value.is_complex() else dtype.to_real()
-                self.state[parameter][name] = value.to(parameter.device, dtype, copy=True)
+    @cached_property
+    def _preflight(self) -> Preflight:
+        return Preflight()
 
-    def _update(self, group: Group, plain: list[Tensor], blocks: list[Block]) -> None:
+    def _rule(self, group: Group, blocks: list[Block]) -> Rule:
         raise NotImplementedError
 
-    def _split(self) -> list[Work]:
-        # torch's rule knows no step limit.
-        return [
-            (group, *split(group["params"], self.state, keep_plain=not group.get("max_step")))
-            for group in self.param_groups
-        ]
+    def _finish(self, work: Work) -> None:
+        """Move the plain parameters. It is called once no block's step can fail any more."""
+        raise NotImplementedError
 
-    def _update_all(self, work: list[Work]) -> None:
-        parameters = self._parameters
-        with _undone_on_failure(parameters, self.state):
-            for group, plain, blocks in work:
-                self._update(group, plain, blocks)
-        self._versions = {id(p): _mark(p) for p in parameters if p.requires_grad}
+    def _divide(self) -> list[Work]:
+        work = []
+        for group in self.param_groups:
+            plain, others = list[Tensor](), list[Tensor]()
+            for parameter in group["params"]:
+                if parameter.grad is None:
+                    continue
+                is_flat = geometry_of(parameter) is FLAT and not parameter.grad.is_sparse
+                if is_flat and not group.get("max_step"):  # torch's rule knows no step limit.
+                    plain.append(parameter)
+                    _fit_plain_state(parameter, self.state[parameter])
+                else:
+                    others.append(parameter)
+            work.append(Work(group, plain, partition(others, self.state)))
+        return work
 
-    def _touched(self, parameters: list[Tensor]) -> list[Tensor]:
-        """The parameters that anything but this optimizer may have written to."""
-        versions = vars(self).get("_versions", {})
-        return [p for p in parameters if versions.get(id(p)) != _mark(p) and p.requires_grad]
+    def _may_fail(self, work: list[Work], largest_norm: float) -> bool:
+        """Whether to check all steps before writing any. That takes memory and a second wait."""
+        for group, _, blocks in work:
+            reach = max(1, largest_norm, group["weight_decay"]) * max(1, float(group["lr"]))
+            if blocks and (reach > _MODERATE or group.get("eps") == 0):
+                return True
+            for block in blocks:
+                if block.geometry.capabilities.can_fail or block.parameter.dtype == torch.float16:
+                    return True
+        return False
+
+    def _update(self, work: list[Work], *, may_fail: bool) -> None:
+        rules = [self._rule(each.group, each.blocks) for each in work]
+        take_steps(
+            (
+                (block, rule)
+                for each, rule in zip(work, rules, strict=True)
+                for block in each.blocks
+            ),
+            may_fail=may_fail,
+            meshes=self._preflight.meshes,
+        )
+        for each in work:
+            self._finish(each)
 
     def _gradient(self, block: Block, group: Group, weight_decay: float) -> Tensor:
         """The Riemannian gradient of the cost to minimize. It may be `.grad` itself."""
         gradient = -block.euclidean_gradient if group["maximize"] else block.euclidean_gradient
-        if weight_decay:
+        if weight_decay and not block.geometry.has_fixed_norm(block.x):
             gradient = gradient.add(block.x, alpha=weight_decay)
         return block.tangent.gradient(gradient)
 
-    def _record(self, loss: Any) -> Record:
-        squared_norm = 0.0
-        for block in split(self._parameters, defaultdict(dict), keep_plain=False)[1]:
-            gradient = block.tangent.gradient(block.euclidean_gradient)
-            squared_norm += block.tangent.squared_lengths(gradient).sum().item()
-        return Record(
-            iteration=self._solver_state.iteration,
-            loss=None
-            if loss is None
-            else float(loss.detach() if isinstance(loss, Tensor) else loss),
-            grad_norm=math.sqrt(squared_norm),
-            step_size=float(self._options["lr"]),
-        )
+    def _after_loading(self, state_dict: StateDict) -> None:
+        super()._after_loading(state_dict)
+        for parameter, stored in stored_states(self, state_dict):
+            for name in stored_names(stored):  # Ours can be wider than the parameter, or real.
+                value, dtype = stored[name], working_dtype(parameter.dtype)
+                if geometry_of(parameter) is FLAT and value.dtype != dtype:
+                    dtype = parameter.dtype
+                dtype = dtype if value.is_complex() else dtype.to_real()
+                self.state[parameter][name] = value.to(parameter.device, dtype, copy=True)
+            if "step" in stored:  # On a GPU, reading it would be a wait.
+                self.state[parameter]["step"] = torch.tensor(float(stored["step"]), device="cpu")
 
     def _bind(self, closure: Closure) -> Objective:
         if any(group["weight_decay"] for group in self.param_groups):
@@ -124,7 +142,9 @@ class GradientOptimizer(RiemannianOptimizer):
         self.zero_grad()
         for parameter, gradient in gradients.items():
             parameter.grad = gradient.clone()
-        self._update_all(self._split())
+        work = self._divide()
+        largest_norm = survey(*_joined(work), [], is_logged=False).largest_norm
+        self._update(work, may_fail=self._may_fail(work, largest_norm))
         self.zero_grad()
 
     def _check_options(self, group: Group) -> None:
@@ -136,73 +156,13 @@ class GradientOptimizer(RiemannianOptimizer):
                 raise ValueError(f"{type(self).__name__} does not offer {name}=True. Leave it out.")
 
 
-def _mark(parameter: Tensor) -> tuple[int, int] | None:
-    """Changes when a constrained parameter is written to, unless that is in place on `.data`."""
-    return None if geometry_of(parameter) is FLAT else (parameter._version, parameter.data_ptr())
+def _joined(work: list[Work]) -> tuple[list[Block], list[Tensor]]:
+    return [b for each in work for b in each.blocks], [p for each in work for p in each.plain]
 
 
-@contextmanager
-def _undone_on_failure(parameters: list[Tensor], state: dict[Tensor, Any]) -> Iterator[None]:
-    """Where a retraction can fail halfway through a step, keep a copy to go back to."""
-    geometries = map(geometry_of, parameters)
-    if not any(each.capabilities.can_fail for each in geometries):
-        yield
-        return
-    saved = [(p, p.clone(), copy.deepcopy(state.get(p, {}))) for p in parameters]
-    try:
-        yield
-        if not all(parameter.isfinite().all() for parameter in parameters):
-            raise RetractionError(
-                "A retraction gave NaN or inf, so no parameter was changed. Lower lr."
-            )
-    except BaseException:
-        for parameter, values, own_state in saved:
-            parameter.copy_(values)
-            state[parameter] = own_state
-        raise
-
-
-def _call(closure: Closure, parameters: list[Tensor]) -> Any:
-    """Call the closure, and fill `.grad` from its loss unless it has called `backward` itself."""
-    check_closure(closure, "step")
-    trainable = [parameter for parameter in parameters if parameter.requires_grad]
-    reached: list[Tensor] = []
-    before = [(p.grad, None if p.grad is None else p.grad._version) for p in trainable]
-    with ExitStack() as hooks, torch.enable_grad():
-        for parameter in trainable:
-            hooks.enter_context(parameter.register_post_accumulate_grad_hook(reached.append))
-        loss = closure()
-        # Lightning's closure returns None to skip a batch; others fill `.grad` by hand.
-        has_graph = isinstance(loss, Tensor) and loss.requires_grad
-        by_hand = not has_graph and any(
-            p.grad is not None and (p.grad is not grad or p.grad._version != version)
-            for p, (grad, version) in zip(trainable, before, strict=True)
-        )
-        if reached or loss is None or by_hand or not trainable:
-            return loss
-        loss = as_loss(loss)
-        if not has_graph:
-            differentiate(loss, trainable)
-        for parameter in trainable:
-            parameter.grad = None
-        loss.backward()
-    return loss
-
-
-def _check_finite(work: list[Work]) -> None:
-    """One look at the device, so that a bad batch raises before it spoils any parameter."""
-    entries = [block.euclidean_gradient for *_, blocks in work for block in blocks]
-    entries += [p.grad for _, plain, _ in work for p in plain if p.grad is not None]
-    if not entries:
-        return
-    sums = [each.sum() for each in entries]
-    if len({each.device for each in sums}) > 1:
-        sums = [each.to(sums[0].device) for each in sums]
-    # A sum can also overflow, so only the entries themselves are conclusive.
-    if not cmath.isfinite(torch.stack(sums).sum().item()) and not all(
-        each.isfinite().all() for each in entries
-    ):
-        raise ValueError(
-            "A gradient holds NaN or inf, so no parameter was changed. Check the batch and the "
-            "loss, or lower lr; in float16, use a GradScaler."
-        )
+def _fit_plain_state(parameter: Tensor, state: State) -> None:
+    """After `unconstrain`, the state can be a manifold's. Then it starts again."""
+    tensors = (state[name] for name in stored_names(state))
+    if any(value.shape != parameter.shape or value.dtype != parameter.dtype for value in tensors):
+        for name in ("step", *TENSOR_NAMES):
+            state.pop(name, None)

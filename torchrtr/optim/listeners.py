@@ -1,24 +1,31 @@
 """Who hears of an optimizer's iterations, and the λmin that is estimated only for them."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from ..linalg import NonFiniteProductError
-from ..linalg.smallest_eigenvalue import smallest_eigenvalue
+from ..linalg.smallest_eigenvalue import extreme_eigenvalues
+from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import gradients_kept
 from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
 from ..objective.objective import FINITE_DIFFERENCE
+from ..parameter import FLAT
 from ..solvers.newton_model import CheckedModel
-from ..solvers.result import Record
+from ..solvers.result import Record, Result
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.
 _TOLERANCE, _MAX_PRODUCTS = 1e-4, 300
+
+Details = dict[str, float]
+"""What is measured for listeners alone: lambda_max, constraint_error and grad_norm/<name>."""
 
 
 class Listener(Protocol):
@@ -28,7 +35,9 @@ class Listener(Protocol):
 
     def wants_lambda_min(self, iteration: int, *, final: bool) -> bool: ...
 
-    def receive(self, record: Record, *, final: bool) -> None: ...
+    def receive(self, record: Record, details: Details, *, final: bool) -> None: ...
+
+    def conclude(self, result: Result, iteration: int) -> None: ...
 
 
 class Listeners:
@@ -41,21 +50,29 @@ class Listeners:
     def wants(self, iteration: int) -> bool:
         return any(listener.wants(iteration, final=False) for listener in self.members)
 
-    def publish_point(self, record: Record, point: Point, *, final: bool = False) -> None:
+    def publish_point(
+        self, groups: Sequence[Any], record: Record, point: Point, *, final: bool = False
+    ) -> None:
         """Publish the record of a point whose cost and gradient are at hand."""
-        objective = point.objective
+        objective, details = point.objective, Details()
         if not self.members and objective.ranks.group is None:
             return
+        if any(listener.wants(record.iteration, final=final) for listener in self.members):
+            details = _measure(groups, point)
         # The estimate is collective, so every rank must join in if one asks.
-        if record.lambda_min is None and objective.ranks.any(self._wants_lambda_min(record, final)):
+        if objective.ranks.any(self._wants_lambda_min(record, final)):
             with _unnoticed(objective, point):
                 if not point.second_order:
                     point = Point(objective, point.values, second_order=True)
-                record = dataclasses.replace(record, lambda_min=self._estimate(point))
-        self._send(record, final)
+                record = self._with_eigenvalues(record, details, point)
+        self._send(record, details, final)
 
     def publish(
-        self, record: Record, parameters: Sequence[Tensor], closure: Closure | None
+        self,
+        record: Record,
+        details: Details,
+        parameters: Sequence[Tensor],
+        closure: Closure | None,
     ) -> None:
         """Publish the record of a step that was given only gradients, and perhaps a closure."""
         closure = next((listener.closure for listener in self.members if listener.closure), closure)
@@ -68,21 +85,33 @@ class Listeners:
             with objective.replay.outside_closure(), gradients_kept(parameters):
                 point = Point(objective, objective.space.read(), second_order=curious)
                 with _unnoticed(objective, point):
-                    record = dataclasses.replace(
-                        record,
-                        loss=point.loss if record.loss is None else record.loss,
-                        lambda_min=self._estimate(point) if curious else None,
-                    )
-        self._send(record, final=False)
+                    if record.loss is None:
+                        record = dataclasses.replace(record, loss=point.loss)
+                    if curious:
+                        record = self._with_eigenvalues(record, details, point)
+        self._send(record, details, final=False)
+
+    def announce(self, result: Result, iteration: int) -> None:
+        for listener in self.members:
+            listener.conclude(result, iteration)
 
     def _wants_lambda_min(self, record: Record, final: bool) -> bool:
         return any(each.wants_lambda_min(record.iteration, final=final) for each in self.members)
 
-    def _send(self, record: Record, final: bool) -> None:
+    def _send(self, record: Record, details: Details, final: bool) -> None:
         for listener in self.members:
-            listener.receive(record, final=final)
+            listener.receive(record, details, final=final)
 
-    def _estimate(self, point: Point) -> float | None:
+    def _with_eigenvalues(self, record: Record, details: Details, point: Point) -> Record:
+        """A λmin that the solver has found is kept."""
+        if (ends := self._estimate(point)) is None:
+            return record
+        details["lambda_max"] = ends[1]
+        return (
+            dataclasses.replace(record, lambda_min=ends[0]) if record.lambda_min is None else record
+        )
+
+    def _estimate(self, point: Point) -> tuple[float, float] | None:
         hessian = Hessian(point)
         if not point.tangent.dimension:
             return None
@@ -93,11 +122,40 @@ class Listeners:
                 self._products_hold = point.objective.hessian_source == source
             if not self._products_hold:
                 point.objective.hessian_source = FINITE_DIFFERENCE
-            return smallest_eigenvalue(
+            return extreme_eigenvalues(
                 hessian.operator(), tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS
-            ).value
+            )
         except NonFiniteProductError:
             return None  # A gap in a curve is no reason to end the training.
+
+
+def named_norms(
+    groups: Sequence[Any], parameters: Sequence[Tensor], squares: Sequence[float]
+) -> Details:
+    """The gradient norms of those parameters that the optimizer was given with names."""
+    names = {
+        parameter: name
+        for group in groups
+        for parameter, name in zip(group["params"], group.get("param_names", ()), strict=False)
+    }
+    pairs = zip(parameters, squares, strict=True)
+    return {f"grad_norm/{names[p]}": math.sqrt(square) for p, square in pairs if p in names}
+
+
+def _measure(groups: Sequence[Any], point: Point) -> Details:
+    space, details = point.space, Details()
+    if "param_names" in groups[0] and space.parameters:
+        pieces = [flatten(piece).double() for piece in space.split(point.gradient, point.values)]
+        squares = torch.stack([piece.dot(piece).to(space.device) for piece in pieces]).tolist()
+        details = named_norms(groups, space.parameters, squares)
+    errors = [
+        geometry.manifold.constraint_error(x).to(space.device)
+        for geometry, x in zip(space.geometries, point.values, strict=True)
+        if geometry is not FLAT
+    ]
+    if errors:
+        details["constraint_error"] = torch.stack(errors).max().item()
+    return details
 
 
 @contextmanager

@@ -1,8 +1,7 @@
 """Gradient descent with a fixed step (paper, Algorithm 1), and momentum."""
 
-from collections.abc import Iterable
+import math
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd as torch_sgd
@@ -10,7 +9,9 @@ from torch.optim.sgd import sgd as torch_sgd
 from .._options import check_number
 from .base import Group
 from .blocks import Block
-from .gradient_optimizer import GradientOptimizer
+from .gradient_optimizer import GradientOptimizer, Work
+from .gradients import totals
+from .steps import Rule, Step
 
 
 class RiemannianSGD(GradientOptimizer):
@@ -66,37 +67,31 @@ class RiemannianSGD(GradientOptimizer):
         }
         super().__init__(params, options)
 
-    def _update(self, group: Group, plain: list[Tensor], blocks: list[Block]) -> None:
-        self._update_plain(group, plain)
-        step_size = float(group["lr"])
-        moves: Iterable[tuple[Block, Tensor, Tensor | None]]
-        moves = ((block, *self._direction(block, group)) for block in blocks)
-        if group["max_step"] and blocks:
-            moves, device = list(moves), blocks[0].x.device
-            squares = [block.tangent.squared_lengths(d).sum().to(device) for block, d, _ in moves]
-            # η = -min(lr, ϱ/‖direction‖) · direction, the step of the paper's fixed-step theorem.
-            step_size = (
-                (group["max_step"] / torch.stack(squares).sum().sqrt()).clamp(max=step_size).item()
-            )
-        for block, direction, velocity in moves:
-            moved = block.retract(direction, -step_size)
-            if velocity is not None:
-                block.store("momentum_buffer", block.tangent.transport(moved, velocity))
-            block.write(moved)
+    def _rule(self, group: Group, blocks: list[Block]) -> Rule:
+        lr = float(group["lr"])
+        if not (group["max_step"] and blocks):
+            return lambda block: self._step_of(block, group, lr)
+        steps = {block: self._step_of(block, group, lr) for block in blocks}
+        squares = [(b, b.tangent.squared_lengths(step.direction)) for b, step in steps.items()]
+        length = math.sqrt(sum(totals(group["params"], squares)))
+        # η = -min(lr, ϱ/‖direction‖) · direction, the step of the paper's fixed-step theorem.
+        factor = -lr if lr * length <= group["max_step"] else -group["max_step"] / length
+        return lambda block: steps.pop(block)._replace(factor=factor)
 
-    def _direction(self, block: Block, group: Group) -> tuple[Tensor, Tensor | None]:
-        """The direction to step against, and the new momentum."""
+    def _step_of(self, block: Block, group: Group, lr: float) -> Step:
         gradient, momentum = self._gradient(block, group, group["weight_decay"]), group["momentum"]
         if not momentum:
-            return gradient, None
+            return Step(gradient, -lr, rests=lr == 0)
         if block.has("momentum_buffer"):
             kept = (1 - group["dampening"]) * gradient if group["dampening"] else gradient
             velocity = kept.add(block.load("momentum_buffer", gradient), alpha=momentum)
         else:
             velocity = gradient.clone()
-        return gradient.add(velocity, alpha=momentum) if group["nesterov"] else velocity, velocity
+        direction = gradient.add(velocity, alpha=momentum) if group["nesterov"] else velocity
+        return Step(direction, -lr, {"momentum_buffer": velocity}, rests=lr == 0)
 
-    def _update_plain(self, group: Group, parameters: list[Tensor]) -> None:
+    def _finish(self, work: Work) -> None:
+        group, parameters = work.group, work.plain
         if not parameters:
             return
         states: list[Group] = [self.state[p] if group["momentum"] else {} for p in parameters]

@@ -5,6 +5,7 @@ The fields' names are part of the stored format. A field that is missing there h
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 
@@ -30,6 +31,14 @@ class State:
     def drop_to(self, loss: float) -> float:
         """How far the cost has come down."""
         return 0.0 if self.highest_loss is None else max(self.highest_loss - loss, 0.0)
+
+    def move_to(self, device: torch.device) -> None:
+        """A checkpoint's vectors can be on another device than the parameters."""
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(self, name, value.to(device))
+            elif isinstance(value, list):
+                value[:] = [vector.to(device) for vector in value]
 
 
 @dataclass
