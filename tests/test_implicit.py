@@ -190,22 +190,13 @@ def forward_mode(layer, matrix):
 
 
 @both_functions
-@pytest.mark.parametrize(
-    "transform",
-    [
-        forward_mode,
-        lambda layer, matrix: torch.func.grad(layer)(matrix),
-        lambda layer, matrix: torch.func.vmap(layer)(matrix[None]),
-    ],
-    ids=["forward mode", "grad", "vmap"],
-)
 @pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # Forward mode's own use of it.
-def test_other_modes_of_differentiation_are_refused(solve, transform):
+def test_forward_mode_is_refused(solve):
     def layer(matrix):
         return solve(lambda x: x @ matrix @ x, torch.ones(3, dtype=F64), rt.Sphere()).loss
 
-    with pytest.raises(TypeError, match="Differentiate with backward"):
-        transform(layer, randn(3, 3))
+    with pytest.raises(TypeError, match="no forward-mode"):
+        forward_mode(layer, randn(3, 3))
 
 
 @both_functions

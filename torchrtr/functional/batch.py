@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from .._modes import outside_the_compiler
 from .._options import check_integer, check_number
 from .._warnings import warn
+from ..manifolds.branching import is_under_a_transform
 from ..monitor import open_writer
 from ..objective.batch import DATA_ERRORS, BatchObjective
 from ..objective.batch_space import BatchSpace
@@ -32,6 +33,7 @@ from .mapped_cost import MappedCost
 from .problem import Problem
 from .results import Minima
 from .single import has_exact_hessian, solve_alone
+from .transforms import below_the_transforms
 
 _RTR_OPTIONS = {
     "eps_g",
@@ -96,11 +98,17 @@ def minimize_batch(
     check_integer("max_iter", max_iter, 0, optional=True)
     check_integer("chunk_size", chunk_size, optional=True)
     settings = _settings(options, 1000 if max_iter is None else max_iter, deadline, chunk_size)
-    problem = Problem(cost, starts, manifold, args)
-    with problem.solving(), ExitStack() as stack:
-        batch = _Batch(problem, in_dims, settings, options)
-        batch.solve(_Report(batch, progress, log, stack))
-        return batch.minima()
+
+    def solve(cost: Any, starts: Any, args: Any) -> Minima:
+        problem = Problem(cost, starts, manifold, args)
+        with problem.solving(), ExitStack() as stack:
+            batch = _Batch(problem, in_dims, settings, options)
+            batch.solve(_Report(batch, progress, log, stack))
+            return batch.minima()
+
+    if is_under_a_transform():
+        return below_the_transforms(solve, cost, starts, args)
+    return solve(cost, starts, args)
 
 
 def _settings(

@@ -274,21 +274,24 @@ class _Implicit(torch.autograd.Function):
         if torch.is_grad_enabled():
             sources = [anchor, *(each for each in (of_loss, *of_values) if each is not None)]
             gradients = [
-                None if each is None else _FirstOrderOnly.apply(each, *sources)
-                for each in gradients
+                None if each is None else FirstOrderOnly.apply(each, *sources) for each in gradients
             ]
         return None, *gradients
 
 
-class _FirstOrderOnly(torch.autograd.Function):
+class FirstOrderOnly(torch.autograd.Function):
     """Lies on every path of a second derivative, which would otherwise miss terms unnoticed."""
 
     @staticmethod
-    def forward(context: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
         return gradient.clone()
 
     @staticmethod
-    def backward(context: Any, _: Tensor) -> Any:
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(context: Any, *_: Tensor) -> Any:
         raise RuntimeError(
             "Second derivatives through minimize and minimize_batch are not supported. Take finite "
             'differences of the first; for RTR and ARC around a solve, hessian="finite_difference".'

@@ -15,16 +15,16 @@ from ..manifolds import Manifold
 from ..objective.kernels import plain_attention
 from ..objective.space import Values, check_solvable
 
-_REVERSE_MODE_ONLY = (
-    "minimize and minimize_batch do not run under torch.func transforms or forward-mode autograd. "
-    "Differentiate with backward() or torch.autograd.grad, and use minimize_batch in place of vmap."
+REVERSE_MODE_ONLY = (
+    "minimize and minimize_batch have no forward-mode derivative. Use backward(), "
+    "torch.autograd.grad, or grad, vjp or jacrev from torch.func."
 )
 
 
 def require_reverse_mode(value: Any) -> Any:
     """A solve would drop a forward-mode tangent unnoticed."""
     if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
-        raise TypeError(_REVERSE_MODE_ONLY)
+        raise TypeError(REVERSE_MODE_ONLY)
     return value
 
 
@@ -68,7 +68,6 @@ class Problem:
         self._is_product = isinstance(start, tuple | list)
         starts, self.manifolds = _parts(start, manifold)
         check_solvable(starts)
-        _refuse_transforms()
         map_tensors(require_reverse_mode, (starts, args))
         self._devices = {x.device for x in starts}
         self._autocast = autocast_types(self._devices)
@@ -89,7 +88,7 @@ class Problem:
             yield
 
     def cost(self, parts: Values, *args: Any) -> Any:
-        with _Converted(self._plain) if self._widens or self._is_inference else nullcontext():
+        with Converted(self._plain) if self._widens or self._is_inference else nullcontext():
             return self._cost(self._packed(parts), *args)
 
     def as_point(self, parts: Values) -> Any:
@@ -107,7 +106,7 @@ class Problem:
         return tensor.clone() if tensor.is_inference() else tensor
 
 
-class _Converted(TorchFunctionMode):
+class Converted(TorchFunctionMode):
     """Converts the tensors that a cost closes over, as it uses them."""
 
     def __init__(self, convert: Callable[[Tensor], Tensor]) -> None:
@@ -119,13 +118,6 @@ class _Converted(TorchFunctionMode):
     ) -> Any:
         args, kwargs = map_tensors(self._convert, (args, kwargs or {}))
         return function(*args, **kwargs)
-
-
-def _refuse_transforms() -> None:
-    try:
-        torch.empty(0).requires_grad_()  # Every torch.func transform forbids this.
-    except RuntimeError:
-        raise TypeError(_REVERSE_MODE_ONLY) from None
 
 
 def _parts(start: Any, manifold: Any) -> tuple[Values, list[Manifold]]:

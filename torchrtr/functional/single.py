@@ -10,6 +10,7 @@ from torch import Tensor
 from .._modes import outside_the_compiler
 from .._options import check_choice
 from ..linalg import NonFiniteProductError
+from ..manifolds.branching import is_under_a_transform
 from ..objective import Derivatives, Objective, Point
 from ..objective.batch import BatchObjective
 from ..objective.batch_space import BatchSpace
@@ -25,6 +26,7 @@ from ..solvers.newton_model import CheckedModel
 from .implicit import Solved, with_gradients
 from .problem import Problem, map_tensors, require_reverse_mode
 from .results import Minimum
+from .transforms import below_the_transforms
 
 _METHODS: dict[str, Any] = {
     "rtr": RTR,
@@ -65,6 +67,13 @@ def minimize(
     ('second_order', 1.0)
     """
     check_choice("method", method, _METHODS)
+    if is_under_a_transform():
+        return below_the_transforms(
+            lambda f, x, args: minimize(f, x, manifold, args=args, method=method, **options),
+            cost,
+            start,
+            args,
+        )
     problem = Problem(cost, start, manifold, args)
     with problem.solving():
         # The derivative must see the dropout mask that the solve had.

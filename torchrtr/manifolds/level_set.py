@@ -136,6 +136,10 @@ class _Nearest(torch.autograd.Function):
         found = [_Nearest.apply(each, manifold) for each in x.unbind(in_dims[0])]
         return (torch.stack([point for point, _ in found]), found[0][1]), (0, None)
 
+    @staticmethod
+    def jvp(*_: Any) -> tuple[None, None]:
+        return None, None
+
 
 @dataclass(frozen=True)
 class LevelSet(Manifold):
@@ -175,7 +179,7 @@ class LevelSet(Manifold):
 
     def _project(self, x: Tensor) -> Tensor:
         nearest, equations = _Nearest.apply(x.detach(), self)
-        if not (torch.is_grad_enabled() and is_tracked(x)):
+        if not is_tracked(x):
             return nearest
         # Newton's method on the conditions y − x + Jᵀλ = 0 and h(y) = 0. At the solution its steps
         # are zero, and two of them have the right derivatives up to the third.

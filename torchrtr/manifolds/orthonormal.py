@@ -77,8 +77,7 @@ class Orthonormal(Manifold):
         else:
             # The same curve as exp(UXᴴ − XUᴴ) X, which stays a rotation. The span of X and U
             # holds it, but QR has no derivative where that span degenerates.
-            tracked = torch.is_grad_enabled() and is_tracked(frame)
-            basis = identity_like(x.mT) if tracked else torch.linalg.qr(frame).Q
+            basis = identity_like(x.mT) if is_tracked(frame) else torch.linalg.qr(frame).Q
             start = basis.mH @ x
             moved = basis @ _rotation(2 * skew_part(basis.mH @ u @ start.mH)) @ start
         return self._polar(moved @ _rotation(-spin))

@@ -9,9 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._precision import epsilon
-from .branching import is_tracked, is_transformed
+from .branching import is_tracked, is_under_a_transform
 
 Entrywise = Callable[[Tensor], Tensor]
 
@@ -23,7 +24,7 @@ def matrix_function(matrix: Tensor, function: Entrywise) -> Tensor:
 
 def trace_function(matrix: Tensor, function: Entrywise) -> Tensor:
     """tr f(A). It has two derivatives everywhere."""
-    if not (torch.is_grad_enabled() and is_tracked(matrix)):
+    if not is_tracked(matrix):
         return function(torch.linalg.eigvalsh(matrix)).sum(-1)
     return _TraceFunction.apply(matrix, function, *_eigenpairs(matrix))
 
@@ -35,7 +36,7 @@ def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def _derivative(function: Entrywise) -> Entrywise:
     def slope(values: Tensor) -> Tensor:
-        if is_transformed(values):
+        if is_under_a_transform():
             return torch.func.grad(lambda entries: function(entries).sum())(values)
         tracked = torch.is_grad_enabled() and values.requires_grad
         with torch.enable_grad():
@@ -64,7 +65,19 @@ class _OfEigenpairs(torch.autograd.Function):
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
         matrix, context.function, values, vectors = inputs
         context.save_for_backward(matrix, values, vectors)
+        context.save_for_forward(matrix, values, vectors)
         context.differences = None
+
+    @classmethod
+    def jvp(cls, context: Any, change: Tensor, *_: Any) -> Tensor:
+        # Torch turns forward mode off here, which would hide this from an outer `jacfwd`.
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = (forward_ad.unpack_dual(each).primal for each in context.saved_tensors)
+            return cls.derivative(context, change, *saved)
+
+    @staticmethod
+    def derivative(context: Any, change: Tensor, matrix: Tensor, *eigenpairs: Tensor) -> Tensor:
+        raise NotImplementedError
 
     @classmethod
     def vmap(cls, _: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
@@ -81,14 +94,19 @@ class _MatrixFunction(_OfEigenpairs):
 
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None, None]:
-        matrix, values, vectors = context.saved_tensors
-        if torch.is_grad_enabled():  # A further derivative needs the eigenpairs in the graph.
+        # The derivative is its own adjoint.
+        return _MatrixFunction.derivative(context, outer, *context.saved_tensors), None, None, None
+
+    @staticmethod
+    def derivative(context: Any, change: Tensor, matrix: Tensor, *eigenpairs: Tensor) -> Tensor:
+        values, vectors = eigenpairs
+        if is_tracked(matrix):  # A further derivative needs the eigenpairs in the graph.
             values, vectors = torch.linalg.eigh(matrix)
             differences = _divided_differences(values, context.function)
         elif (differences := context.differences) is None:  # Each Hessian product comes here.
             differences = context.differences = _divided_differences(values, context.function)
-        rotated = vectors.mH @ ((outer + outer.mH) / 2) @ vectors
-        return vectors @ (rotated * differences) @ vectors.mH, None, None, None
+        rotated = vectors.mH @ ((change + change.mH) / 2) @ vectors
+        return vectors @ (rotated * differences) @ vectors.mH
 
 
 class _TraceFunction(_OfEigenpairs):
@@ -101,3 +119,8 @@ class _TraceFunction(_OfEigenpairs):
         matrix, *eigenpairs = context.saved_tensors
         slope = _MatrixFunction.apply(matrix, _derivative(context.function), *eigenpairs)
         return outer[..., None, None] * slope, None, None, None
+
+    @staticmethod
+    def derivative(context: Any, change: Tensor, matrix: Tensor, *eigenpairs: Tensor) -> Tensor:
+        slope = _MatrixFunction.apply(matrix, _derivative(context.function), *eigenpairs)
+        return (slope.conj() * change).real.sum((-2, -1))

@@ -1,11 +1,13 @@
 """tr(XᴴAX), at one matrix product for the value and gradient and one for each Hessian product."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..linalg.sparse import csr_tensor, quiet_csr
+from ..manifolds.branching import is_transformed
 
 
 class QuadraticForm:
@@ -47,30 +49,60 @@ class QuadraticForm:
                 f"This form takes a {matrix.dtype} vector or matrix of {len(matrix)} rows, "
                 f"not {x.dtype} of shape {tuple(x.shape)}."
             )
-        return _Form.apply(x, matrix)
+        image = _Product.apply(x, matrix.matmul)
+        if is_transformed(x):
+            return (x.conj() * image).real.sum()
+        return _Form.apply(x, image)
 
 
 class _Form(torch.autograd.Function):
+    """⟨x, Ax⟩, whose gradient 2Ax is at hand. Plain autograd would spend another product on it."""
+
+    generate_vmap_rule = True  # For a cost that is mapped over something other than x.
+
     @staticmethod
-    def forward(context: Any, x: Tensor, matrix: Tensor) -> Tensor:
-        context.matrix, context.image = matrix, matrix @ x
-        context.save_for_backward(x)
-        return torch.vdot(x.reshape(-1), context.image.reshape(-1)).real.clone()
+    def forward(x: Tensor, image: Tensor) -> Tensor:
+        return torch.vdot(x.reshape(-1), image.reshape(-1)).real.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.save_for_backward(inputs[1])
+        context.save_for_forward(inputs[1])
 
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:
-        (x,) = context.saved_tensors
-        return 2 * outer * _Product.apply(x, context.matrix, context.image), None
+        return 2 * outer * context.saved_tensors[0], None
+
+    @staticmethod
+    def jvp(context: Any, change: Tensor, _: Tensor) -> Tensor:
+        return 2 * (change.conj() * context.saved_tensors[0]).real.sum()
 
 
 class _Product(torch.autograd.Function):
-    """A @ x for Hermitian A, so its own adjoint. `known` is the result, if it is at hand."""
+    """x ↦ A @ x for Hermitian A, so its own derivative and adjoint.
+
+    A is hidden in a function, since `torch.func` cannot wrap a sparse tensor.
+    """
 
     @staticmethod
-    def forward(context: Any, x: Tensor, matrix: Tensor, known: Tensor | None) -> Tensor:
-        context.matrix = matrix
-        return matrix @ x if known is None else known.clone()
+    def forward(x: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
+        return multiply(x)
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(outer, context.matrix, None), None, None
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.multiply = inputs[1]
+        context.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if outer is None else _Product.apply(outer, context.multiply), None
+
+    @staticmethod
+    def jvp(context: Any, change: Tensor, _: None) -> Tensor:
+        return _Product.apply(change, context.multiply)
+
+    @staticmethod
+    def vmap(_: Any, in_dims: Any, x: Tensor, multiply: Any) -> tuple[Tensor, int]:
+        side_by_side = x.movedim(in_dims[0], -1)
+        images = _Product.apply(side_by_side.flatten(1), multiply)
+        return images.reshape(side_by_side.shape), x.ndim - 1
