@@ -8,6 +8,7 @@ import sys
 import time
 
 import pytest
+import torch
 
 from problems import DATA, ROOT, needs_data, scalars
 
@@ -54,6 +55,14 @@ def test_pca_from_a_saddle(run):
     curve, variances = list(scalars("runs/pca")["lambda_min"].values()), found["variances"].numpy()
     assert curve[0] == pytest.approx(2 * (variances[9] - variances[0]), rel=1e-4)
     assert curve[-1] == pytest.approx(2 * (variances[4] - variances[5]), rel=1e-4)
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch has Muon from 2.9 on")
+def test_muon_transformer(run):
+    found = run("muon_transformer", "--steps", 100)
+    for name in ("Adam", "Muon"):
+        assert found[f"{name}, held-out accuracy"] > 0.85
+        assert found[f"{name}, error in the constraint"] < 1e-5
 
 
 def test_digits_classifier(run):
