@@ -40,6 +40,43 @@ def resume(path):
     return model, optimizer
 
 
+def wrapped_adamw(parameters):
+    return rt.riemannian(torch.optim.AdamW(parameters, 0.05))
+
+
+# Runs whose state holds what only format 2 has: a float32 copy, our header in a foreign state
+# dict, and vectors packed for distributed checkpoints.
+STACKS = {
+    "half": (ALL["Adam"], torch.bfloat16),
+    "wrapped": (wrapped_adamw, torch.bfloat16),
+    "packed": (ALL["LBFGS"], torch.float64),
+}
+
+
+def stack(name):
+    make, dtype = STACKS[name]
+    x = rt.ManifoldParameter(torch.ones(5, dtype=dtype), rt.Sphere())
+    return x, make([x])
+
+
+def step_stack(x, optimizer):
+    def closure():
+        optimizer.zero_grad()
+        (loss := (torch.arange(5) * x**3).sum()).backward()
+        return loss
+
+    optimizer.step(closure)
+
+
+def write_stacks(folder):
+    runs = {name: stack(name) for name in STACKS}
+    for run in [*runs.values()] * 3:
+        step_stack(*run)
+    states = {name: (x.data, optimizer.state_dict()) for name, (x, optimizer) in runs.items()}
+    torch.save(states, folder / "stacks.ckpt")
+    (folder / "stacks.pickle").write_bytes(pickle.dumps(runs))
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     action, folder = sys.argv[1], Path(sys.argv[2])
@@ -60,3 +97,4 @@ if __name__ == "__main__":
             rt.check_manifold(rt.Sphere(), torch.ones(3, dtype=torch.float64)),
         ]
         (folder / "runs.pickle").write_bytes(pickle.dumps((runs, reports)))
+        write_stacks(folder)

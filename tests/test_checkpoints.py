@@ -95,6 +95,21 @@ def test_stored_checkpoints_open_whole(path):
     assert not torch.equal(model[0].weight, before)
 
 
+@pytest.mark.parametrize("name", checkpoints.STACKS)
+def test_stored_runs_in_half_precision_or_wrapped_go_on_alike(name):
+    pickled = pickle.loads((FIXTURES / "format-2/stacks.pickle").read_bytes())[name]
+    values, state = torch.load(FIXTURES / "format-2/stacks.ckpt")[name]
+    x, optimizer = checkpoints.stack(name)
+    x.data.copy_(values)
+    optimizer.load_state_dict(state)
+    assert_close(optimizer.state_dict()["state"], state["state"], rtol=0, atol=0)
+    for run in (pickled, (x, optimizer)):
+        checkpoints.step_stack(*run)
+        assert run[1].state_dict()["torchrtr"]["iteration"] == 4
+    assert torch.equal(x, pickled[0])
+    assert not torch.equal(x, values)
+
+
 def test_every_optimizer_has_a_stored_checkpoint_in_every_format():
     newest = rt.RTR([nn.Parameter(torch.ones(1))]).state_dict()["torchrtr"]["format_version"]
     for version in range(1, newest + 1):

@@ -1,6 +1,9 @@
 """TensorBoardLogger, judged by the event files that it writes."""
 
 import dataclasses
+import math
+import re
+from unittest.mock import ANY, Mock
 
 import pytest
 import torch
@@ -110,6 +113,37 @@ def test_a_users_writer_stays_open_and_steps_continue_across_runs(tmp_path):
         logged = scalars(tmp_path)
     assert list(logged["loss"]) == [0, 2, 4, 5]
     assert "lambda_min" not in logged
+
+
+@every_optimizer
+def test_named_norms_the_spectrum_and_the_constraint_are_logged(tmp_path, make):
+    x, cost = diagonal_saddle([1.0, 2.0, 7.0])
+    y = nn.Parameter(torch.tensor([3.0, 4.0], dtype=torch.float64))
+    optimizer = make([("unit", x), ("free", y)])
+    with rt.TensorBoardLogger(optimizer, tmp_path, lambda_min_every=1):
+        optimizer.step(lambda: cost() + y @ y / 2)
+    expected = {
+        "grad_norm/unit": 0,
+        "grad_norm/free": 5,
+        "log10_grad_norm": math.log10(5),
+        "lambda_min": -2,
+        "lambda_max": 10,
+        "constraint_error": 0,
+    }
+    logged = scalars(tmp_path)
+    assert {name: logged[name][0] for name in expected} == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_verdict_is_text_and_the_layout_finds_its_curves(tmp_path):
+    x, cost = rayleigh()
+    optimizer, writer = rt.RTR([("x", x)]), Mock(SummaryWriter)
+    with rt.TensorBoardLogger(optimizer, writer):
+        result = optimizer.minimize(cost)
+    writer.add_text.assert_called_once_with("torchrtr/verdict", ANY, result.iterations)
+    assert result.status in writer.add_text.call_args.args[1]
+    tags = {call.args[0] for call in writer.add_scalar.call_args_list}
+    for _, patterns in writer.add_custom_scalars.call_args.args[0]["torchrtr"].values():
+        assert all(any(re.match(pattern, tag) for tag in tags) for pattern in patterns)
 
 
 def test_bad_arguments(tmp_path):
