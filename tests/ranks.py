@@ -71,7 +71,8 @@ def one_sided(rank, folder, group):
     found["nan and unused"] = round(y.item(), 5), round(z.item(), 5)
 
     points = rt.ManifoldParameter(randn(4, 3), rt.Oblique())
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         result = rt.RTR([points], process_group=group).minimize(
             lambda: 2 * torch.pdist(points).reciprocal().sum() if rank else 0 * points.sum()
         )

@@ -31,7 +31,7 @@ TWINS = {
     "oblique": (rt.LevelSet(lambda x: x.square().sum(1) - 1), rt.Oblique(), (4, 3)),
     "stiefel": (rt.LevelSet(orthonormality), rt.Stiefel(), (5, 3)),
     "stiefel, upper half": (
-        rt.LevelSet(lambda x: orthonormality(x)[*torch.triu_indices(3, 3)]),
+        rt.LevelSet(lambda x: orthonormality(x)[tuple(torch.triu_indices(3, 3))]),
         rt.Stiefel(),
         (5, 3),
     ),

@@ -16,7 +16,7 @@ from problems import F64, brockett, randn, symmetric
 
 @second_order_optimizers
 @pytest.mark.parametrize(
-    "distances", [torch.pdist, lambda x: torch.cdist(x, x)[*torch.triu_indices(4, 4, 1)]]
+    "distances", [torch.pdist, lambda x: torch.cdist(x, x)[tuple(torch.triu_indices(4, 4, 1))]]
 )
 def test_missing_double_backward_falls_back_with_one_warning(make, distances):
     x = rt.ManifoldParameter(randn(4, 3), rt.Oblique())

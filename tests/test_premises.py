@@ -124,7 +124,8 @@ def test_a_checkpoint_that_hides_no_parameter_raises_no_alarm(make):
 @both_precisions
 def test_a_detached_term_is_caught(make, real):
     x = nn.Parameter(randn(4, dtype=real))
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         result = make([x]).minimize(lambda: (x - 1).square().sum() + x.detach().square().sum() / 50)
     assert (result.status, "gradient does not show" in result.message) == ("stalled", True)
 

@@ -55,7 +55,8 @@ def audit(seed):
     family, solver, disguise = build(seed)
     try:
         # These costs are smooth and their derivatives right, so any warning or error is untrue.
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
             result = solve(solver, disguise)
     except Exception as error:
         judgement, reason, result = FALSE, "It raised", repr(error)

@@ -1,6 +1,8 @@
 """Sparse matrices in the layout that torch multiplies fastest."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -21,6 +23,9 @@ def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, device: torc
         )
 
 
-def quiet_csr() -> "warnings.catch_warnings[None]":
+@contextmanager
+def quiet_csr() -> Iterator[None]:
     """Hides torch's notice that CSR is in beta, about which a user can do nothing."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        yield
