@@ -3,12 +3,13 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._options import check_integer
 from .cost import Cost, as_matrix, device_of, without_diagonal
