@@ -263,3 +263,30 @@ def test_without_it_there_is_one_warning_even_after_a_warm_up(make):
     with pytest.warns(UserWarning, match=r"off Stiefel.*riemannian\(optimizer\)") as caught:
         train(model, optimizer, 20)
     assert [each.filename for each in caught] == [__file__]
+
+
+class MasterWeights(optim.Optimizer):
+    def __init__(self, parameters):
+        super().__init__(parameters, {})
+
+    @torch.no_grad()
+    def step(self, closure=None):
+        for p in self.param_groups[0]["params"]:
+            p.copy_(self.state[p].setdefault("master", p.clone()).sub_(p.grad, alpha=0.1))
+
+
+@pytest.mark.parametrize("manifold", [rt.PoincareBall(), rt.Positive(), rt.Simplex()], ids=str)
+def test_a_copy_of_the_weights_is_refused_under_another_metric(manifold):
+    x = rt.ManifoldParameter(manifold.random(3), manifold)
+    start = x.detach().clone()
+    with pytest.raises(TypeError, match="own copy of the weights"):
+        rt.riemannian(MasterWeights([x])).step(lambda: x[0])
+    assert torch.equal(x, start)
+
+
+def test_a_copy_of_the_weights_works_under_the_euclidean_metric():
+    x = rt.ManifoldParameter(torch.ones(3), rt.Sphere())
+    optimizer = rt.riemannian(MasterWeights([x]))
+    for _ in range(200):
+        optimizer.step(lambda: x[0])
+    assert x[0].item() == pytest.approx(-1, abs=1e-3)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -16,21 +17,30 @@ from cases import every_case
 from optimizers import closure_optimizers, every_optimizer, gradient_optimizers
 from problems import F64, randn, rayleigh, symmetric, torch_style
 
-PAIRS = [
-    (rt.RiemannianSGD, torch.optim.SGD, options)
-    for options in (
-        {},
-        {"momentum": 0.9, "dampening": 0.2, "weight_decay": 0.1},
-        {"momentum": 0.9, "nesterov": True, "maximize": True},
-    )
-] + [
-    (rt.RiemannianAdam, torch.optim.Adam, options)
-    for options in (
-        {},
-        {"amsgrad": True, "weight_decay": 0.1, "maximize": True, "betas": (0.5, 0.6)},
-        {"weight_decay": 0.1, "decoupled_weight_decay": True, "eps": 0.01},
-    )
-]
+PAIRS = (
+    [
+        (rt.RiemannianSGD, torch.optim.SGD, options)
+        for options in (
+            {},
+            {"momentum": 0.9, "dampening": 0.2, "weight_decay": 0.1},
+            {"momentum": 0.9, "nesterov": True, "maximize": True},
+        )
+    ]
+    + [
+        (rt.RiemannianAdam, torch.optim.Adam, options)
+        for options in (
+            {},
+            {"amsgrad": True, "weight_decay": 0.1, "maximize": True, "betas": (0.5, 0.6)},
+        )
+    ]
+    + [
+        (
+            partial(rt.RiemannianAdam, decoupled_weight_decay=True),
+            torch.optim.AdamW,
+            {"weight_decay": 0.1, "eps": 0.01},
+        )
+    ]
+)
 
 
 def train(optimizer, parameters, steps=6, scheduler=None):

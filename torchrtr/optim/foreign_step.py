@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 
 from .._precision import working_dtype
 from .._sharding import local_part
-from ..parameter import is_constrained
+from ..parameter import geometry_of, is_constrained
 from .base import parameters_of
 from .blocks import Block, State
 from .feasibility import supervised
@@ -34,8 +34,12 @@ class _Buffers(dict[Tensor, Tensor]):
 class ForeignStep:
     """Call `prepare`, then the optimizer's own step while `handed_over`, then `retract`."""
 
-    def __init__(self, optimizer: Optimizer, float32_copies: dict[Tensor, State]) -> None:
-        self._optimizer = optimizer
+    def __init__(
+        self, optimizer: Optimizer, float32_copies: dict[Tensor, State], *, is_early: bool
+    ) -> None:
+        """`is_early` is for the steps in which the optimizer's state is inspected."""
+        self._optimizer, self._is_early = optimizer, is_early
+        self._has_own_metric: list[Tensor] = []
         moving = [p for p in parameters_of(optimizer.param_groups) if p.grad is not None]
         self._constrained = [p for p in moving if is_constrained(p)]
         self.plain = [p for p in moving if not is_constrained(p)]
@@ -54,6 +58,8 @@ class ForeignStep:
             block.put(self._gradients.__getitem__, gradient)
             if (position := tangent.coordinates(block.x)) is not block.x or block.is_rounded:
                 block.put(self._positions.__getitem__, position)
+            if position is not block.x:
+                self._has_own_metric += block.parameters
             if decays and block.geometry.has_fixed_norm(block.x):
                 self._fixed_norm.update(block.parameters)
             block.release()
@@ -77,6 +83,7 @@ class ForeignStep:
                 self._seen[parameter] = self._show(parameter, stack)
             self._regroup(stack)
             yield
+            self._refuse_remembered_positions()
         for parameter, seen in self._seen.items():
             self._updates[parameter] = seen.detach() - self._position(parameter)
             parameter.detach().copy_(self._starts[parameter])
@@ -107,6 +114,25 @@ class ForeignStep:
             return Step(tangent.vector(tangent.project(update)), 1.0, rests=rests or is_zero)
 
         take_steps(((block, step_of) for block in self.blocks), may_fail=not rests, meshes=meshes)
+
+    def _refuse_remembered_positions(self) -> None:
+        """Coordinates change from point to point, so a stored position would lead astray."""
+        if not self._is_early or type(self._optimizer).__module__.startswith("torch.optim"):
+            return
+        for parameter in self._has_own_metric:
+            seen = self._seen[parameter]
+            for optimizer in self._with_inner_optimizers():
+                stored = optimizer.state.get(seen, {}).values()
+                if any(
+                    _is_copy(each, position) and not _is_copy(each, self._gradients[parameter])
+                    for each in stored
+                    for position in (seen, self._position(parameter))
+                ):
+                    raise TypeError(
+                        f"{type(self._optimizer).__name__} keeps its own copy of the weights, which "
+                        f"cannot follow the metric of {geometry_of(parameter).manifold}. No "
+                        "parameter was changed. Use one that keeps only moments, such as AdamW."
+                    )
 
     def _position(self, parameter: Tensor) -> Tensor:
         return self._positions.get(parameter, self._starts[parameter])
@@ -156,6 +182,12 @@ class ForeignStep:
         """Such as Lookahead's base optimizer, which may have a state of its own."""
         inner = [each for each in vars(self._optimizer).values() if isinstance(each, Optimizer)]
         return list({id(each.state): each for each in (self._optimizer, *inner)}.values())
+
+
+def _is_copy(stored: Any, original: Tensor) -> bool:
+    if not isinstance(stored, Tensor) or stored.shape != original.shape:
+        return False
+    return bool(original.any()) and bool((stored == original).all())
 
 
 def _decays_apart(optimizer: Optimizer, group: dict[str, Any]) -> bool:

@@ -27,6 +27,8 @@ AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
 # Their optimizer classes only decide when the one inside makes its step.
 _FRAMEWORKS = {"accelerate", "lightning", "lightning_fabric", "pytorch_lightning"}
+# Lookahead copies the weights only after some steps, five or six as a rule.
+_EARLY_STEPS = 16
 
 
 def riemannian(optimizer: AnyOptimizer) -> AnyOptimizer:
@@ -119,7 +121,7 @@ class Wrapper:
         loss = preflight.begin(groups, closure)
         devices = {parameter.device for parameter in parameters_of(groups)}
         with self._float32_copies() as copies:
-            step = ForeignStep(optimizer, copies)
+            step = ForeignStep(optimizer, copies, is_early=self._iteration < _EARLY_STEPS)
             with torch.no_grad(), full_precision(devices):
                 preflight.check(
                     groups, step.blocks, step.plain, self.listeners, self._iteration, loss, closure
