@@ -36,8 +36,11 @@ def cubic_step(
 def _minimize(lanczos: Lanczos, grad_norm: float, sigma: float) -> tuple[list[float], float]:
     """The minimizer's weights and decrease: (T + λI) y = -‖g‖ e₁, with λ = σ‖y‖ ≥ -λmin(T)."""
     unit = lanczos.norm or 1.0
+    # The default driver, stemr, can fail on the clusters that a long Lanczos run has.
     values, vectors = scipy.linalg.eigh_tridiagonal(
-        np.array(lanczos.diagonal) / unit, np.array(lanczos.off_diagonal[:-1]) / unit
+        np.array(lanczos.diagonal) / unit,
+        np.array(lanczos.off_diagonal[:-1]) / unit,
+        lapack_driver="stev",
     )
     values = unit * values
     gradient, least = grad_norm * vectors[0], max(0.0, -values[0])
