@@ -89,3 +89,26 @@ def scalars(directory):
         tag.removeprefix("torchrtr/"): {point.step: point.value for point in points}
         for tag, points in found.items()
     }
+
+
+class _WithoutDerivative(torch.autograd.Function):
+    @staticmethod
+    def forward(gradient):
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        pass
+
+    generate_vmap_rule = True
+
+
+class _Once(_WithoutDerivative):
+    @staticmethod
+    def backward(context, gradient):
+        return _WithoutDerivative.apply(gradient)
+
+
+def without_double_backward(x):
+    """x, through a backward pass that has no derivative, as that of `cdist` before torch 2.14."""
+    return _Once.apply(x)

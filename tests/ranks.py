@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torchrtr as rt
 
 from optimizers import ALONG_GRADIENTS, CLOSURE
-from problems import diagonal_saddle, randn
+from problems import diagonal_saddle, randn, without_double_backward
 
 INPUTS = randn(30, 4)
 UNEVEN, EVEN = INPUTS.tensor_split([7]), INPUTS.chunk(2)
@@ -74,7 +74,11 @@ def one_sided(rank, folder, group):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = rt.RTR([points], process_group=group).minimize(
-            lambda: 2 * torch.pdist(points).reciprocal().sum() if rank else 0 * points.sum()
+            lambda: (
+                2 * torch.pdist(without_double_backward(points)).reciprocal().sum()
+                if rank
+                else 0 * points.sum()
+            )
         )
     found["fallback"] = result.status, result.hessian, result.loss
 

@@ -31,6 +31,11 @@ TOKENS = torch.randint(7, (8, 4), generator=torch.Generator().manual_seed(0))
 # FSDP shards neither complex parameters nor scalars.
 REAL_CASES = [case for case in CASES if not case.complex]
 HAS_IGNORED_PARAMS = "ignored_params" in inspect.signature(fully_shard).parameters
+if not hasattr(
+    torch.cpu.Stream, "record_event"
+):  # FSDP2 calls these, which torch 2.6 has on CUDA only.
+    torch.cpu.Stream.record_event = lambda _: torch.cpu.Event()
+    torch.cpu.Stream.wait_event = lambda *_: None
 
 
 class Network(nn.Module):

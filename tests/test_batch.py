@@ -12,7 +12,7 @@ import torchrtr as rt
 from torchrtr.functional import batch
 
 from cases import both_precisions, every_case
-from problems import F64, randn, rosenbrock, scalars, symmetric
+from problems import F64, randn, rosenbrock, scalars, symmetric, without_double_backward
 from test_custom_manifolds import Frames
 
 
@@ -154,12 +154,11 @@ def test_a_cost_that_is_not_invariant_warns_once():
     assert (len(caught), many.converged.any()) == (1, False)
 
 
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_a_cost_without_a_double_backward_is_still_solved():
     sites = randn(3, 6, 2)
     with pytest.warns(UserWarning, match="finite differences"):
         many = rt.minimize_batch(
-            lambda x, p: torch.cdist(x, p).square().sum(),
+            lambda x, p: (without_double_backward(x) - p).square().sum(),
             randn(3, 1, 2, seed=1),
             rt.Euclidean(),
             args=(sites,),

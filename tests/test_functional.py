@@ -100,8 +100,10 @@ def test_under_autocast_the_solve_is_in_single_precision(solve):
 @both_functions
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch's own, at any graph break.
 def test_inside_a_compiled_model(solve):
+    start = randn(4)
+
     def model(matrix):
-        return solve(rayleigh, randn(4), rt.Sphere(), args=(matrix.sin() + matrix,)).point[0] ** 2
+        return solve(rayleigh, start, rt.Sphere(), args=(matrix.sin() + matrix,)).point[0] ** 2
 
     matrix = MATRIX.clone().requires_grad_()
     gradients = [

@@ -1,5 +1,6 @@
 """Closures whose second derivative autograd lacks, loses or finds hard."""
 
+import inspect
 import math
 
 import pytest
@@ -11,12 +12,19 @@ from torch.testing import assert_close
 import torchrtr as rt
 
 from optimizers import second_order_optimizers
-from problems import F64, brockett, randn, symmetric
+from problems import F64, brockett, randn, symmetric, without_double_backward
 
 
 @second_order_optimizers
 @pytest.mark.parametrize(
-    "distances", [torch.pdist, lambda x: torch.cdist(x, x)[tuple(torch.triu_indices(4, 4, 1))]]
+    "distances",
+    [
+        lambda x: torch.pdist(without_double_backward(x)),
+        pytest.param(
+            lambda x: torch.cdist(x, x)[tuple(torch.triu_indices(4, 4, 1))],
+            marks=pytest.mark.skipif(torch.__version__ >= "2.14", reason="cdist has one there"),
+        ),
+    ],
 )
 def test_missing_double_backward_falls_back_with_one_warning(make, distances):
     x = rt.ManifoldParameter(randn(4, 3), rt.Oblique())
@@ -107,7 +115,13 @@ def test_attention_gets_exact_products():
     "backward",
     [
         lambda a, b: (a.backward(), b.backward()),
-        lambda a, b: torch.autograd.backward([a, b]),
+        pytest.param(
+            lambda a, b: torch.autograd.backward([a, b]),
+            marks=pytest.mark.skipif(
+                "handle_torch_function" not in inspect.getsource(torch.autograd.backward),
+                reason="this torch lets no mode see the call",
+            ),
+        ),
         lambda a, b: torch.stack([a / 2, b]).backward(torch.tensor([2.0, 1.0], dtype=F64)),
     ],
 )

@@ -48,7 +48,8 @@ def test_a_doubly_stochastic_solution_in_blocks_has_its_derivative_or_a_warning(
     rows = [[-1.0, 0.4, 0.6], [-1.5, 0.7, 0.3], [2.0, -0.5, -1.0]]
     target = torch.tensor(rows, dtype=real, requires_grad=True)
     found = solve(distance, torch.ones(3, 3, dtype=real), rt.DoublyStochastic(), args=(target,))
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         (slope,) = gradient(found.point[0, 1], target)
     within_block = target.new_tensor([[0, 1, -1], [0, -1, 1], [0, 0, 0]]) / 4
     # The projection between blocks that are joined by entries near ε has few digits.

@@ -257,6 +257,7 @@ def test_one_dropout_mask_and_one_statistics_update_in_a_step(make):
     assert not torch.equal(masks[-1], masks[0])
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="Dynamo traces no subclass of Parameter")
 @every_optimizer
 def test_a_compiled_model_gives_the_same_iterates(make):
     eager = nn.Sequential(constrained(), nn.Tanh()).double()
@@ -282,5 +283,5 @@ def test_training_goes_on_after_unconstrain(make):
 
 def test_export():
     layer, inputs = constrained(), torch.randn(2, 5)
-    assert_close(torch.export.export(layer, (inputs,)).module()(inputs), layer(inputs))
+    assert_close(torch.export.export(layer, (inputs,), strict=False).module()(inputs), layer(inputs))
     assert layer.weight.manifold == rt.Stiefel()

@@ -70,7 +70,7 @@ def test_stops_at_once_at_a_minimizer(make, dtype):
     assert result.converged
     assert result.iterations <= 1
     target = randn(8, dtype=dtype)
-    y = nn.Parameter(torch.linalg.solve(matrix, target))
+    y = nn.Parameter(torch.linalg.solve(matrix.double(), target.double()).to(dtype))
     result = make([y]).minimize(lambda: (matrix @ y - target).square().sum())
     assert result.converged
     assert result.iterations <= 1

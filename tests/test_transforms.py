@@ -18,7 +18,8 @@ METHODS += [(case, "dist") for case in having("squared_dist")] + [
 ]
 
 # Forward mode loads a part of torch that uses its own deprecated scripting.
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+# And torch 2.6 maps matrix_exp by a loop, of which it warns.
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:.*matrix_exp")
 
 
 @pytest.mark.parametrize(("case", "name"), METHODS, ids=str)

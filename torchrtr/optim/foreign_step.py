@@ -129,8 +129,8 @@ class ForeignStep:
                     for position in (seen, self._position(parameter))
                 ):
                     raise TypeError(
-                        f"{type(self._optimizer).__name__} keeps its own copy of the weights, which "
-                        f"cannot follow the metric of {geometry_of(parameter).manifold}. No "
+                        f"{type(self._optimizer).__name__} keeps its own copy of the weights, "
+                        f"which cannot follow the metric of {geometry_of(parameter).manifold}. No "
                         "parameter was changed. Use one that keeps only moments, such as AdamW."
                     )
 
@@ -164,7 +164,7 @@ class ForeignStep:
             is_fixed = [parameter in self._fixed_norm for parameter in members]
             if (
                 group.get("weight_decay")
-                and not _decays_apart(self._optimizer, group)
+                and not _decays_apart(self._with_inner_optimizers(), group)
                 and any(is_fixed)
             ):
                 if all(is_fixed):
@@ -190,9 +190,10 @@ def _is_copy(stored: Any, original: Tensor) -> bool:
     return bool(original.any()) and bool((stored == original).all())
 
 
-def _decays_apart(optimizer: Optimizer, group: dict[str, Any]) -> bool:
+def _decays_apart(optimizers: list[Optimizer], group: dict[str, Any]) -> bool:
     """Such decay only shrinks the point, and the tangent part of the update is without it."""
-    return group.get("decoupled_weight_decay", isinstance(optimizer, torch.optim.AdamW))
+    is_adamw = any(isinstance(each, torch.optim.AdamW) for each in optimizers)
+    return group.get("decoupled_weight_decay", is_adamw)
 
 
 @contextmanager
