@@ -18,7 +18,8 @@ from .products import AutogradProducts, FiniteDifferences, ProductSource, UserPr
 from .space import Values
 
 _NO_SECOND_DERIVATIVE = re.compile(
-    "not implemented|differentiate twice|double backward|Could not run|not supported", re.IGNORECASE
+    "not implemented|must implement|differentiate twice|double backward|Could not run|not supported",
+    re.IGNORECASE,
 )
 
 
