@@ -31,9 +31,9 @@ TOKENS = torch.randint(7, (8, 4), generator=torch.Generator().manual_seed(0))
 # FSDP shards neither complex parameters nor scalars.
 REAL_CASES = [case for case in CASES if not case.complex]
 HAS_IGNORED_PARAMS = "ignored_params" in inspect.signature(fully_shard).parameters
-if not hasattr(
-    torch.cpu.Stream, "record_event"
-):  # FSDP2 calls these, which torch 2.6 has on CUDA only.
+# The FSDP2 of torch 2.6 was not made for the CPU: it lacks these, and cannot gather a second time.
+IS_FSDP_OLD = not hasattr(torch.cpu.Stream, "record_event")
+if IS_FSDP_OLD:
     torch.cpu.Stream.record_event = lambda _: torch.cpu.Event()
     torch.cpu.Stream.wait_event = lambda *_: None
 
@@ -150,7 +150,7 @@ def main(rank, size, folder):
 
     def shard(model, **options):
         for child in list(model.children())[:2]:
-            fully_shard(child, mesh=mesh)
+            fully_shard(child, mesh=mesh, reshard_after_forward=not IS_FSDP_OLD)
         return fully_shard(model, mesh=mesh, **options)
 
     for name, make in MAKERS.items():
