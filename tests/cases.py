@@ -16,7 +16,7 @@ class Case:
     shape: tuple
     dimension: int  # Counted by hand.
     complex: bool = False
-    invariant: bool = False  # The cost may depend on XXᴴ only.
+    invariant: bool = False  # The cost may depend on XXᴴ only, or on LRᴴ.
 
     def __str__(self):
         name = type(self.manifold).__name__
@@ -44,6 +44,9 @@ class Case:
         """What identifies the point."""
         if not self.invariant:
             return x
+        if isinstance(self.manifold, rt.FactoredFixedRank):
+            left, right = self.manifold.factors(x)
+            return left @ right.mH
         return x @ x.mH if x.shape[-2] >= x.shape[-1] else x.mH @ x
 
     def cost(self, x):
@@ -97,6 +100,12 @@ CASES = [
     Case(rt.Hyperboloid(c=2.5), (2, 3), 4),
     Case(rt.GeneralizedStiefel(symmetric([0.5, 1, 2, 3])[0]), (2, 4, 2), 10),
     Case(rt.GeneralizedStiefel(torch.tensor([[2, 1j], [-1j, 1]])), (2, 2), 4, complex=True),
+    Case(rt.GeneralizedGrassmann(symmetric([0.5, 1, 2, 3])[0]), (2, 4, 2), 8, invariant=True),
+    Case(rt.GeneralizedGrassmann(symmetric([1, 2, 3])[0]), (3, 1), 4, complex=True, invariant=True),
+    Case(rt.AffineSubspace(randn(2, 5), randn(2)), (3, 5), 9),
+    Case(rt.AffineSubspace(torch.ones(2, 3), torch.ones(2, 2)), (3, 2), 8, complex=True),
+    Case(rt.FactoredFixedRank(4), (2, 7, 2), 20, invariant=True),
+    Case(rt.FactoredFixedRank(3), (6, 2), 16, complex=True, invariant=True),
     Case(rt.SpecialEuclidean(), (2, 4, 4), 12),
     Case(rt.FixedRank(2), (2, 4, 3), 20),
     Case(rt.FixedRank(1), (3, 3), 10, complex=True),

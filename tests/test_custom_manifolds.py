@@ -182,15 +182,6 @@ def test_the_check_finds_mistakes(manifold, failure):
     assert any(line.startswith("FAILED") and failure in line for line in str(check).splitlines())
 
 
-def test_a_metric_that_would_be_ignored_is_refused():
-    class Weighted(Frames):
-        def inner(self, x, u, v):
-            return 2 * (u * v).sum()
-
-    with pytest.raises(ValueError, match="its own metric"):
-        rt.ManifoldParameter(randn(5, 3), Weighted())
-
-
 def test_a_projector_without_a_graph_is_refused_unless_it_is_flat():
     class Detached(Frames):
         def project_tangent(self, x, u):

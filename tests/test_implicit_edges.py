@@ -134,13 +134,9 @@ def test_a_function_that_hides_the_data_from_the_gradient_is_reported():
         gradient(found.point.sum(), tilt)
 
 
-@pytest.mark.parametrize(
-    ("manifold", "value"),
-    [(rt.GeneralizedStiefel, torch.eye(2)), (rt.PoincareBall, torch.ones(()))],
-)
-def test_a_manifold_says_that_it_takes_no_gradient(manifold, value):
+def test_a_manifold_says_that_it_takes_no_gradient():
     with pytest.warns(UserWarning, match="none flows into a manifold"):
-        manifold(value.clone().requires_grad_())
+        rt.GeneralizedStiefel(torch.eye(2, requires_grad=True))
 
 
 def test_unsolved_problems_can_be_left_out_by_a_mask():

@@ -61,7 +61,7 @@ def test_positive_definite_metric_and_distance():
     expected = np.linalg.norm(np.log(scipy.linalg.eigvalsh(y.numpy(), x.numpy())))
     assert spd.dist(x, y).item() == pytest.approx(expected)
     assert_close(spd.inner(x, y, y), torch.trace(x.inverse() @ y @ x.inverse() @ y))
-    assert_close(spd.retract(x, y), x + y + y @ x.inverse() @ y / 2)
+    assert_close(spd.retraction("quadratic")(x, y), x + y + y @ x.inverse() @ y / 2)
 
 
 @given(seed=st.integers(0, 1000), scale=st.sampled_from([1e-6, 1e-2, 0.1, 0.2, 0.3, 1, 100]))
@@ -104,11 +104,13 @@ def test_projection_does_not_depend_on_scale(manifold, scale):
 
 
 def test_missing_closed_forms_name_an_alternative():
-    x = rt.Stiefel().random(4, 2)
+    x = rt.FixedRank(1).random(4, 2)
     with pytest.raises(NotImplementedError, match="project_tangent"):
-        rt.Stiefel().log(x, x)
+        rt.FixedRank(1).log(x, x)
     with pytest.raises(NotImplementedError, match="chordal"):
-        rt.Stiefel().dist(x, x)
+        rt.FixedRank(1).dist(x, x)
+    with pytest.raises(NotImplementedError, match="transport"):
+        rt.Stiefel().parallel_transport(x, x, x)
 
 
 @pytest.mark.parametrize("c", [1.0, 0.25])

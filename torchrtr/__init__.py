@@ -5,10 +5,13 @@ from .constraints import constrain, unconstrain
 from .diagnostics import check_gradient, check_hessian, check_manifold, check_retraction, lambda_min
 from .functional import Minima, Minimum, minimize, minimize_batch
 from .manifolds import (
+    AffineSubspace,
     ComplexCircle,
     DoublyStochastic,
     Euclidean,
+    FactoredFixedRank,
     FixedRank,
+    GeneralizedGrassmann,
     GeneralizedStiefel,
     Grassmann,
     Hyperboloid,
@@ -33,6 +36,8 @@ from .objective.quadratic_form import QuadraticForm
 from .optim import (
     ARC,
     RTR,
+    AugmentedLagrangian,
+    ConstrainedResult,
     Record,
     Result,
     RiemannianAdam,
@@ -49,10 +54,15 @@ __version__ = "0.1.0"
 __all__ = [
     "ARC",
     "RTR",
+    "AffineSubspace",
+    "AugmentedLagrangian",
     "ComplexCircle",
+    "ConstrainedResult",
     "DoublyStochastic",
     "Euclidean",
+    "FactoredFixedRank",
     "FixedRank",
+    "GeneralizedGrassmann",
     "GeneralizedStiefel",
     "Grassmann",
     "Hyperboloid",

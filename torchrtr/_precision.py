@@ -19,3 +19,10 @@ def widen(tensor: Tensor) -> Tensor:
 def epsilon(tensor: Tensor) -> float:
     """The spacing of the tensor's dtype at 1."""
     return torch.finfo(tensor.dtype).eps
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """The tensor in double precision, if its device has that."""
+    if tensor.device.type == "mps":
+        return tensor
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from . import manifolds
-from ._modes import full_precision
 from ._precision import epsilon, widen
 from ._random import private_generator
 from ._sharding import from_whole, is_sharded, whole
@@ -45,13 +44,14 @@ class Geometry:
             raise TypeError(
                 f"manifold must be a Manifold instance, such as Stiefel(), not {manifold!r}."
             )
+        manifold = manifold.frozen()
         return Geometry(manifold, manifold.retraction(retraction), row_axis)
 
     @cached_property
     def capabilities(self) -> Capabilities:
         """What the manifold declares, less what a retraction from elsewhere may not keep."""
         declared = self.manifold.capabilities
-        if self.retraction in self.manifold.named_retractions():
+        if self.retraction in self.manifold.offered_retractions():
             return declared
         return replace(declared, copywise=False, can_fail=True)
 
@@ -110,9 +110,6 @@ class Geometry:
             return False
         if moved := not self.holds(stored):
             stored.copy_(self.as_stored(self.manifold.project(point), stored))
-        if type(self.manifold).inner is not Manifold.inner:
-            with full_precision([stored.device]):
-                self.manifold.require_euclidean_metric(self.as_point(stored))
         return moved
 
 
@@ -254,7 +251,7 @@ def restore_feasibility(parameters: list[Tensor]) -> None:
 def describe(geometry: Geometry) -> dict[str, Any]:
     """What is stored of a geometry. A built-in retraction goes by its name, so it may change."""
     retraction = geometry.retraction
-    built_in = retraction in geometry.manifold.named_retractions()
+    built_in = retraction in geometry.manifold.offered_retractions()
     return {
         "manifold": geometry.manifold,
         "retraction": retraction.name if built_in else retraction,

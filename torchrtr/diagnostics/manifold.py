@@ -11,6 +11,7 @@ from .._modes import with_exact_products
 from .._precision import epsilon, widen
 from .._random import private_generator
 from ..manifolds import Manifold
+from ..manifolds.own_metric import tangent_space
 from ..parameter import ManifoldParameter
 from .taylor import check_gradient, check_hessian, check_retraction
 
@@ -50,7 +51,7 @@ def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> Manifo
     parameter = ManifoldParameter(widen(data), manifold)
     x, generator = parameter.data, private_generator(data.device, "manifold", seed)
     a, b, weights = (torch.empty_like(x).normal_(generator=generator) for _ in range(3))
-    space = manifold.tangent_space_at(x)
+    space = tangent_space(manifold, x)
     u = manifold.project_tangent(x, a)
     length = manifold.inner(x, u, u).sum().sqrt()
     y = parameter.retraction(
@@ -86,7 +87,7 @@ def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> Manifo
             lambda: check_hessian(parameter, cost, seed=seed)
         ),
     }
-    for retraction in manifold.named_retractions():
+    for retraction in manifold.offered_retractions():
         moving = ManifoldParameter(x, manifold, retraction)
         claim = f"the retraction {retraction.name!r} is feasible and of order {retraction.order}"
         results[claim] = _holds(partial(check_retraction, moving, seed=seed))

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from .._options import check_integer
+from .._precision import widen
 from .._random import private_generator
+from ..manifolds.own_metric import has_own_metric, tangent_space
+from ..manifolds.smooth import real_product
 from ..objective import Closure, Derivatives, Point
 from ..objective.hessian import Hessian
 from ..objective.noise import rounding_noise
@@ -86,7 +89,8 @@ def check_hessian(
         products = Hessian(point)
         u, v = _direction(point, seed), _direction(point, seed + 1)
         image_u, image_v = products(u), products(v)
-        check = _taylor_check("Hessian", point, u, u.dot(image_u).item())
+        curvature = u.dot(image_u).item() + _slope_of_acceleration(point, u)
+        check = _taylor_check("Hessian", point, u, curvature)
         asymmetry = (v.dot(image_u) - u.dot(image_v)).abs().item()
         scale = (image_u.norm() + image_v.norm()).item() + point.euclidean_grad_norm / point.size
         if not check or asymmetry <= point.epsilon**0.5 * scale:
@@ -118,9 +122,13 @@ def check_retraction(parameter: ManifoldParameter, *, seed: int = 0) -> TaylorCh
     # quotient no vertical one, where acceleration does not count.
     generator = private_generator(x.device, "cost", seed)
     noise = torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
-    weights = manifold.project_tangent(x, noise)
+    space = tangent_space(manifold, x)
+    weights = space.project(noise)
     with looking_at(
-        [probe], lambda: (weights.conj() * probe).real.sum(), Derivatives(), second_order=True
+        [probe],
+        lambda: real_product(weights, space.coordinates(widen(probe))).sum(),
+        Derivatives(),
+        second_order=True,
     ) as point:
         u = _direction(point, seed)
         curvature = u.dot(Hessian(point)(u)).item() if retraction.order == 2 else None
@@ -136,6 +144,20 @@ def check_retraction(parameter: ManifoldParameter, *, seed: int = 0) -> TaylorCh
 def _of_second_order(geometry: Geometry) -> Geometry:
     retraction = next(each for each in geometry.manifold.named_retractions() if each.order == 2)
     return Geometry(geometry.manifold, retraction, geometry.row_axis)
+
+
+def _slope_of_acceleration(point: Point, u: Tensor) -> float:
+    """⟨grad f, c″⟩ for the retraction's curve c. It is zero, unless the metric is a user's."""
+    total, parts = 0.0, (point.values, point.euclidean_gradient, point.tangent.vectors(u))
+    for geometry, x, gradient, vector in zip(point.space.geometries, *parts, strict=True):
+        if has_own_metric(geometry.manifold, x):
+            t, space = point.epsilon**0.25, tangent_space(geometry.manifold, x)
+            ahead, behind = (geometry.retraction(x, side * vector) - x for side in (t, -t))
+            along_curve = real_product(gradient, ahead + behind).sum() / t**2
+            c, term = space.coordinates(vector), space.curvature(gradient)
+            along_geodesic = real_product(c, term(c, torch.zeros_like(c))).sum() if term else 0
+            total += (along_curve - along_geodesic).item()
+    return total
 
 
 def _direction(point: Point, seed: int) -> Tensor:

@@ -135,4 +135,4 @@ def _parts(start: Any, manifold: Any) -> tuple[Values, list[Manifold]]:
             raise TypeError(
                 f"manifold must be a Manifold instance, such as Stiefel(), not {each!r}."
             )
-    return starts, manifolds
+    return starts, [each.frozen() for each in manifolds]

@@ -1,8 +1,10 @@
 """Geometry on plain tensors."""
 
+from .affine import AffineSubspace
 from .base import Manifold
+from .factored import FactoredFixedRank
 from .fixed_rank import FixedRank, PSDFixedRank
-from .generalized_stiefel import GeneralizedStiefel
+from .generalized_stiefel import GeneralizedGrassmann, GeneralizedStiefel
 from .grassmann import Grassmann
 from .hyperbolic import Hyperboloid, PoincareBall
 from .level_set import LevelSet
@@ -17,10 +19,13 @@ from .sphere import ComplexCircle, Oblique, Sphere
 from .stiefel import Stiefel
 
 __all__ = [
+    "AffineSubspace",
     "ComplexCircle",
     "DoublyStochastic",
     "Euclidean",
+    "FactoredFixedRank",
     "FixedRank",
+    "GeneralizedGrassmann",
     "GeneralizedStiefel",
     "Grassmann",
     "Hyperboloid",

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._modes import full_precision, with_exact_products
 from .._precision import epsilon, widen, working_dtype
-from .._random import private_generator
 from .branching import everywhere
 from .capabilities import Capabilities
 from .from_projector import projector_derivative, projector_rank
@@ -29,6 +28,7 @@ _FORMULAS = {
     "inner",
     "retract",
     "transport",
+    "parallel_transport",
     "exp",
     "log",
     "squared_dist",
@@ -43,7 +43,7 @@ class Manifold(ABC):
 
     A subclass for a submanifold of Euclidean space needs only `project` and `project_tangent`.
     Its retraction is then `project(x + u)`, and its Hessian comes from differentiating
-    `project_tangent`. Test it with `check_manifold`.
+    `project_tangent`. It may define `inner` for a metric of its own. Test it with `check_manifold`.
 
     >>> class UnitNorm(Manifold):
     ...     def project(self, x):
@@ -56,6 +56,11 @@ class Manifold(ABC):
     """
 
     capabilities: ClassVar[Capabilities] = Capabilities()
+    # On a quotient, the end of "The cost changes from 1 to 2 ...".
+    invariance: ClassVar[str] = (
+        "when X becomes XQ for an orthogonal Q, which is the same point. Make it depend on XXᴴ "
+        "alone, or use Stiefel() for orthonormal columns and a plain parameter for a factor."
+    )
     _point_ndim: ClassVar[int | None] = None  # None: the whole tensor is one point.
     _real_only: ClassVar[bool] = False
 
@@ -146,7 +151,7 @@ class Manifold(ABC):
                 key: getattr(choice, key) for key in ("order", "radius") if hasattr(choice, key)
             }
             return Retraction(choice, **known)
-        offered = self.named_retractions()
+        offered = self.offered_retractions()
         for retraction in offered:
             if choice in (None, retraction.name):
                 return retraction
@@ -160,6 +165,12 @@ class Manifold(ABC):
         """Carry the tangent vector `u` from `x` to `y`."""
         there = self.tangent_space_at(y)
         return there.vector(there.project(self.tangent_space_at(x).coordinates(u)))
+
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """Carry `u` along the shortest geodesic from `x` to `y`, keeping lengths and angles."""
+        raise NotImplementedError(
+            f"{self} has no closed form for parallel transport here. Use transport(x, y, u)."
+        )
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic that leaves `x` with velocity `u`."""
@@ -203,6 +214,12 @@ class Manifold(ABC):
         )
         return [*own, Retraction(self._project_sum, order=2, name="projection")]
 
+    def offered_retractions(self) -> list[Retraction]:
+        """The same, but a second order holds only for the metric that they were made for."""
+        if type(self).inner is Manifold.inner:
+            return self.named_retractions()
+        return [replace(each, order=1) for each in self.named_retractions()]
+
     def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature | None:
         """Adds the W(u) for which Hess f[u] = Proj(∇²f[u] + W(u)); None if that is zero.
 
@@ -231,16 +248,21 @@ class Manifold(ABC):
                 f"{tuple(x.shape)}. Reshape the data, or choose another manifold."
             )
 
-    def require_euclidean_metric(self, x: Tensor) -> None:
-        """Solvers would silently ignore a subclass's `inner`, so it must be the Euclidean one."""
-        noise = torch.empty_like(x).normal_(generator=private_generator(x.device))
-        u = self.project_tangent(x, noise)
-        theirs, ours = self.inner(x, u, u).sum(), Manifold.inner(self, x, u, u).sum()
-        if (theirs - ours).abs() > 1e-3 * ours:
-            raise ValueError(
-                f"{self} defines its own metric, but a custom manifold has the Euclidean one. "
-                "Remove `inner`; to rescale directions, give RTR a preconditioner."
-            )
+    def frozen(self) -> "Manifold":
+        """The manifold as it is now, if it follows a tensor that may change."""
+        return self
+
+    def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor | None:
+        """Where there is a boundary: a d for which `project(x + t · d)`, 0 < t ≤ 1, may cost less.
+
+        Near a boundary the metric makes the gradient small, also if the cost falls towards the
+        inside. So a solver tries this direction before it claims convergence.
+        """
+        return None
+
+    def clearance(self, x: Tensor) -> Tensor | None:
+        """The tangent vector by which the default retraction holds `x` back from the boundary."""
+        return None
 
     def can_stack(self) -> bool:
         """Whether points of manifolds that print alike can be copies along a new first axis."""

@@ -15,6 +15,8 @@ class Capabilities:
         has_boundary: entries can approach 0, where the metric hides the way back from the gradient.
         fixed_norm: whether all points of one shape have the same norm; None if that is not known.
         longest_fixed_step: a limit on the steps of SGD and Adam, which no cost confirms.
+        curvature_in_steps: False if the Hessian's curvature term is huge away from critical points
+            and zero at them. Steps then leave it out, as the paper allows; claims never do.
     """
 
     copywise: bool = False
@@ -22,6 +24,7 @@ class Capabilities:
     has_boundary: bool = False
     fixed_norm: bool | None = None
     longest_fixed_step: float = math.inf
+    curvature_in_steps: bool = True
 
 
 CLOSED_FORM = Capabilities(copywise=True, can_fail=False, fixed_norm=False)

@@ -13,24 +13,25 @@ from torch import Tensor
 
 from .._options import check_integer
 from .._precision import epsilon
-from .._random import private_generator
 from .base import Manifold, real_entries
-from .branching import anywhere, everywhere, is_tracked, is_transformed
+from .boundary import scaled_to_the_point
+from .branching import anywhere, everywhere, is_tracked
 from .capabilities import CLOSED_FORM
-from .matrices import random_unitary, skew_part
+from .implicit import finite_part, sylvester_solver, variation, with_derivatives
+from .matrices import polar_factor, random_unitary, skew_part
 from .retraction import Retraction
-from .smooth import real_product, safe_sqrt
-from .spectral import matrix_function, trace_function
+from .smooth import real_product
 from .tangent_space import Curvature, TangentSpace
+from .truncation import Factors, leading_factors, row_projector, sketched_factors
 
-Factors = tuple[Tensor, Tensor, Tensor]
-"""U, the singular values and Vᴴ."""
+# Below this share of the largest, a singular value is worth trying in another direction.
+_VANISHED = 1e-3
 
 
 class _LowRank(TangentSpace):
     def __init__(self, manifold: "FixedRank", x: Tensor) -> None:
         super().__init__(manifold, x)
-        self.left, self.values, self.right = _leading_factors(x, manifold.rank)
+        self.left, self.values, self.right = sketched_factors(x, manifold.rank)
 
     def project(self, coordinates: Tensor) -> Tensor:
         in_columns = self.left @ (self.left.mH @ coordinates)
@@ -49,7 +50,8 @@ class FixedRank(Manifold):
     """Matrices of exactly this rank, stored whole, under the Euclidean metric.
 
     Retractions, both of second order: "svd" (default), and "orthographic", whose radius is half
-    the smallest singular value.
+    the smallest singular value. The formulas are from Vandereycken (2013), and Absil and Oseledets
+    (2015). For large matrices, use `FactoredFixedRank`.
 
     >>> FixedRank(1).project(torch.diag(torch.tensor([2.0, 1.0]))).abs().tolist()
     [[2.0, 0.0], [0.0, 0.0]]
@@ -64,16 +66,47 @@ class FixedRank(Manifold):
         check_integer("rank", self.rank)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.tangent_space_at(x).project(u)
+        if not is_tracked(x):
+            return self.tangent_space_at(x).project(u)
+        in_columns = row_projector(x.mH, self.rank) @ u
+        return in_columns + (u - in_columns) @ row_projector(x, self.rank)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return _product_of_full_rank(_leading_factors(x + u, self.rank))
+        return self._truncated(x + u)
+
+    def _truncated(self, matrix: Tensor) -> Tensor:
+        return self._with_derivatives(
+            _product_of_full_rank(sketched_factors(matrix, self.rank)), matrix
+        )
+
+    def _with_derivatives(self, nearest: Tensor, matrix: Tensor) -> Tensor:
+        if not is_tracked(matrix):
+            return nearest
+        return nearest + variation(matrix @ row_projector(matrix, self.rank))
+
+    def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor | None:
+        """A singular value that has vanished can come back in any direction, not only its own."""
+        space = self.tangent_space_at(x)
+        has_vanished = space.values[..., -1:] <= _VANISHED * space.values[..., :1]
+        if not anywhere(has_vanished):
+            return None
+        left, values, right = leading_factors(
+            space.project(euclidean_gradient) - euclidean_gradient, 1
+        )
+        return scaled_to_the_point(left * (values * has_vanished)[..., None] @ right, x, (-2, -1))
+
+    def clearance(self, x: Tensor) -> Tensor:
+        space = self.tangent_space_at(x)
+        held = space.values.where(space.values <= 2 * singular_floor(space.values), 0)
+        return space.left * held[..., None, :] @ space.right
 
     def _orthographic(self, x: Tensor, u: Tensor) -> Tensor:
         space, moved = self.tangent_space_at(x), x + u
-        columns, rows = moved @ space.right.mH, space.left.mH @ moved
-        exact = columns @ torch.linalg.solve(rows @ space.right.mH, rows)
-        return _product_of_full_rank(_leading_factors(exact, self.rank))
+        left, right = space.left, space.right.mH
+        if is_tracked(x):
+            left, right = row_projector(x.mH, self.rank) @ left, row_projector(x, self.rank) @ right
+        rows = left.mH @ moved
+        return self._truncated(moved @ right @ torch.linalg.solve(rows @ right, rows))
 
     def _room(self, x: Tensor) -> Tensor:
         return self.tangent_space_at(x).values[..., -1] / 2
@@ -88,22 +121,15 @@ class FixedRank(Manifold):
         return _LowRank(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
-        # torch cannot map the derivative of a complex SVD.
-        by_hand, rank = x.is_complex() and is_transformed(x), self.rank
-        left, values, right = torch.linalg.svd(x.detach() if by_hand else x, full_matrices=False)
-        _require_full_rank(self, values[..., :rank])
-        nearest = left[..., :rank] * values[..., None, :rank] @ right[..., :rank, :]
-        if not by_hand:
-            return nearest
-        # The same point as X times the projector onto its leading right singular vectors.
-        cut = values[..., None, rank - 1 : rank + 1].sum(-1, keepdim=True) / 2
-        drift = x @ matrix_function((x / cut).mH @ (x / cut), lambda each: (each > 1) + 0 * each)
-        return nearest + (drift - drift.detach())
+        left, values, right = leading_factors(x, self.rank)
+        require_full_rank(self, values)
+        return self._with_derivatives(left * values[..., None, :] @ right, x)
 
     def _violation(self, x: Tensor) -> Tensor:
-        values = torch.linalg.svdvals(x)
-        excess = values[..., self.rank : self.rank + 1].sum(-1) / values[..., 0]
-        return excess.masked_fill(_is_deficient(values[..., : self.rank]), torch.inf).max()
+        left, values, right = sketched_factors(x, self.rank)
+        excess = (x - left * values[..., None, :] @ right) / values[..., :1, None]
+        excess = sketched_factors(excess, 1)[1][..., 0]
+        return excess.masked_fill(is_deficient(values), torch.inf).max()
 
     def tangent_dimension(self, x: Tensor) -> int:
         normal = math.prod(x.shape[:-2]) * (x.shape[-2] - self.rank) * (x.shape[-1] - self.rank)
@@ -122,15 +148,22 @@ class _Horizontal(TangentSpace):
 
     def __init__(self, manifold: Manifold, x: Tensor) -> None:
         super().__init__(manifold, x)
-        self._left, values, self._right = torch.linalg.svd(x, full_matrices=False)
-        self._values = (values / values[..., :1])[..., None]
+        self._left, values, self._right = torch.linalg.svd(finite_part(x)[0], full_matrices=False)
+        self._unit = values[..., :1, None]
+        self._values = values[..., None] / self._unit
 
     def project(self, coordinates: Tensor) -> Tensor:
         # Ω solves a Sylvester equation, which is diagonal in the singular vectors.
         values = self._values
         overlap = values * (self._left.mH @ coordinates @ self._right.mH)
         spin = (overlap - overlap.mH) / (values.square() + values.square().mT)
-        return coordinates - self._left @ (values * spin @ self._right)
+        horizontal = coordinates - self._left @ (values * spin @ self._right)
+        if not is_tracked(self.x):
+            return horizontal
+        x, solve = self.x / self._unit, sylvester_solver(values[..., 0].square(), self._right.mH)
+        spin = self._right.mH @ spin @ self._right
+        spin = with_derivatives(spin, lambda s: solve(2 * skew_part(x.mH @ (coordinates - x @ s))))
+        return horizontal.detach() + variation(coordinates - x @ spin)
 
 
 @dataclass(frozen=True)
@@ -138,7 +171,8 @@ class PSDFixedRank(Manifold):
     """Positive semidefinite matrices YYᴴ of rank r, each held as a tall factor Y with r columns.
 
     The cost must depend on YYᴴ alone. The metric is the factors' Euclidean one, and the distance
-    that of Bures and Wasserstein. Its retraction, "exp", is Y + U.
+    that of Bures and Wasserstein. Its retraction, "exp", is Y + U. The formulas are from
+    Massart and Absil (2020).
 
     >>> y = torch.tensor([[3.0], [4.0]])
     >>> PSDFixedRank().dist(y, -2 * y)
@@ -152,31 +186,17 @@ class PSDFixedRank(Manifold):
         return self.tangent_space_at(x).project(u)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        moved = x + u
-        values = torch.linalg.svdvals(moved.detach())
-        if everywhere(values[..., -1] >= _floor(values)[..., 0]):
-            return moved
-        return _product_of_full_rank(torch.linalg.svd(moved, full_matrices=False))
+        return of_full_rank(x + u)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         return x + u
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        overlap = y.mH @ x
-        # That is zero, but has the derivative of the rotation, even at equal singular values.
-        drift = torch.zeros_like(overlap)
-        if is_tracked(overlap):
-            smooth = overlap @ matrix_function(overlap.mH @ overlap, torch.rsqrt)
-            drift = smooth - smooth.detach()
-        left, _, right = torch.linalg.svd(overlap.detach())
-        return y @ (left @ right + drift) - x
+        return y @ polar_factor(y.mH @ x) - x
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        # The trace formula is smooth but cancels, so it gives only the derivatives.
-        chord, overlap = self.log(x.detach(), y.detach()), y.mH @ x
-        drift = self._sum(real_product(x, x) + real_product(y, y))
-        drift = drift - 2 * trace_function(overlap.mH @ overlap, safe_sqrt)
-        return self._sum(real_product(chord, chord)) + (drift - drift.detach())
+        chord = self.log(x, y)
+        return self._sum(real_product(chord, chord))
 
     def named_retractions(self) -> list[Retraction]:
         return [Retraction(self.retract, order=2, name="exp")]
@@ -194,12 +214,12 @@ class PSDFixedRank(Manifold):
         return None
 
     def _project(self, x: Tensor) -> Tensor:
-        _require_full_rank(self, torch.linalg.svdvals(x))
+        require_full_rank(self, torch.linalg.svdvals(x))
         return x
 
     def _violation(self, x: Tensor) -> Tensor:
         return x.real.new_zeros(()).masked_fill(
-            _is_deficient(torch.linalg.svdvals(x)).any(), torch.inf
+            is_deficient(torch.linalg.svdvals(x)).any(), torch.inf
         )
 
     def tangent_dimension(self, x: Tensor) -> int:
@@ -215,38 +235,33 @@ class PSDFixedRank(Manifold):
             )
 
 
-def _leading_factors(matrix: Tensor, rank: int) -> Factors:
-    """The truncated SVD of a matrix whose rank is at most twice `rank`, by a sketch."""
-    width = 2 * rank + 8
-    if 2 * width > min(matrix.shape[-2:]):
-        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-    else:
-        probes = matrix.new_empty(matrix.shape[-1], width)
-        basis = torch.linalg.qr(
-            matrix @ probes.normal_(generator=private_generator(matrix.device))
-        ).Q
-        left, values, right = torch.linalg.svd(basis.mH @ matrix, full_matrices=False)
-        left = basis @ left
-    return left[..., :rank], values[..., :rank], right[..., :rank, :]
-
-
-def _floor(values: Tensor) -> Tensor:
+def singular_floor(values: Tensor) -> Tensor:
     return (epsilon(values) ** (2 / 3) * values[..., :1]).clamp_min(
         torch.finfo(values.dtype).tiny ** 0.5
     )
 
 
+def of_full_rank(tall: Tensor) -> Tensor:
+    """The matrices, with their singular values raised to the floor."""
+    finite, _ = finite_part(tall)
+    values = torch.linalg.svdvals(finite)
+    if everywhere(values[..., -1:] >= singular_floor(values)):
+        return tall
+    left, values, right = torch.linalg.svd(finite, full_matrices=False)
+    return tall + left * (singular_floor(values) - values).relu()[..., None, :] @ right
+
+
 def _product_of_full_rank(factors: Factors) -> Tensor:
     left, values, right = factors
-    return left * values.maximum(_floor(values))[..., None, :] @ right
+    return left * values.maximum(singular_floor(values))[..., None, :] @ right
 
 
-def _is_deficient(values: Tensor) -> Tensor:
+def is_deficient(values: Tensor) -> Tensor:
     return values[..., -1] <= 8 * epsilon(values) * values[..., 0]
 
 
-def _require_full_rank(manifold: Manifold, values: Tensor) -> None:
-    if anywhere(_is_deficient(values)):
+def require_full_rank(manifold: Manifold, values: Tensor) -> None:
+    if anywhere(is_deficient(values)):
         raise ValueError(
             f"Cannot project onto {manifold}: the data's rank is below {values.shape[-1]}. "
             "Start from values of full rank, such as torch.randn."

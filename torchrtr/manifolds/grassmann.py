@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .angles import ANGLE_OVER_SINE, SQUARED_HALF_ANGLE, half_sines_squared
 from .base import real_entries
-from .branching import everywhere
 from .capabilities import FIXED_NORM
-from .matrices import add_product, identity_like, random_unitary, skew_part
+from .matrices import add_product, identity_like, polar_factor, random_unitary, skew_part
 from .orthonormal import Orthonormal, is_wide, on_columns, tall
-from .retraction import Retraction
-from .smooth import arcsin_squared, double_angle_over_sine
 from .spectral import matrix_function, trace_function
 
 
@@ -21,6 +19,7 @@ class Grassmann(Orthonormal):
 
     The cost must depend on the span alone: f(XQ) = f(X) for orthogonal Q. Otherwise use
     `Stiefel`. Retractions, all of second order: "polar" (default), "qr", "cayley", "exp".
+    The formulas are from Edelman, Arias and Smith (1998).
 
     >>> x = torch.eye(3)[:, :2]
     >>> Grassmann().dist(x, x.flip(1))
@@ -28,6 +27,7 @@ class Grassmann(Orthonormal):
     """
 
     capabilities = FIXED_NORM
+    _qr_order = _cayley_order = 2
 
     @on_columns
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -35,20 +35,19 @@ class Grassmann(Orthonormal):
 
     @on_columns
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        overlap = x.mH @ y
-        outside = y - x @ overlap
-        if everywhere(torch.linalg.svdvals(overlap.detach()) > 0.1):
-            sines_squared = identity_like(x) - overlap @ overlap.mH
-            return outside @ overlap.mH @ matrix_function(sines_squared, double_angle_over_sine)
-        # Near a right angle that is 0 · ∞. An SVD is safe there, though not at equal angles.
-        left, cosines, right = torch.linalg.svd(overlap)
-        directions = outside @ right.mH
-        angles = torch.atan2(torch.linalg.vector_norm(directions, dim=-2), cosines)
-        return (directions / torch.sinc(angles / torch.pi)[..., None, :]) @ left.mH
+        nearest = y @ _alignment(x, y)
+        stretch = matrix_function(half_sines_squared(x, nearest), ANGLE_OVER_SINE)
+        return self.project_tangent(x, nearest) @ stretch
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        outside = self.project_tangent(tall(x), tall(y))
-        return trace_function(outside.mH @ outside, arcsin_squared)
+        x, y = tall(x), tall(y)
+        return 4 * trace_function(half_sines_squared(x, y @ _alignment(x, y)), SQUARED_HALF_ANGLE)
+
+    @on_columns
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        nearest = y @ (turn := _alignment(x, y))
+        along = torch.linalg.solve(identity_like(x) + x.mH @ nearest, nearest.mH @ u)
+        return (u - (x + nearest) @ along) @ turn.mH
 
     def equivalent_point(self, x: Tensor, generator: torch.Generator) -> Tensor:
         turn = random_unitary(tall(x), generator)
@@ -57,14 +56,15 @@ class Grassmann(Orthonormal):
     def vertical_slope(self, x: Tensor, gradient: Tensor) -> Tensor:
         return skew_part(tall(x).mH @ tall(gradient))
 
-    def named_retractions(self) -> list[Retraction]:
-        return [
-            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
-            Retraction(self._qr, order=2, name="qr"),
-            Retraction(self._cayley, order=2, name="cayley"),
-            Retraction(self.exp, order=2, name="exp"),
-        ]
-
     def tangent_dimension(self, x: Tensor) -> int:
         rank, ambient = sorted(x.shape[-2:])
         return real_entries(x) // max(ambient, 1) * (ambient - rank)
+
+
+def _alignment(x: Tensor, y: Tensor) -> Tensor:
+    """The Q for which YQ is nearest to X.
+
+    Their difference has the sines of half the principal angles, which are well-conditioned up to a
+    right angle, where the angles' own sines and cosines are not.
+    """
+    return polar_factor(y.mH @ x)

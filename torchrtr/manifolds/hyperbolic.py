@@ -5,48 +5,107 @@ Floating point cannot hold points far from the origin, so a step ends at `_rim` 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._options import check_number, warn_if_learnable
+from .._options import check_number
 from .._precision import epsilon
+from .._warnings import warn
 from .base import Manifold
+from .branching import everywhere, greatest, is_tracked, is_transformed
 from .capabilities import CLOSED_FORM
-from .retraction import Retraction
-from .smooth import arcsinh_squared, double_angle_over_sinh
+from .retraction import OffManifoldError, Retraction
+from .smooth import arcsinh_squared, double_angle_over_sinh, tanh_over_argument
 from .tangent_space import Curvature, Scaled, TangentSpace
 
 # At curvature −1, a step of this length brings a point some fifty times nearer to the rim.
 _LONGEST_STEP = 4.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Hyperbolic(Manifold):
-    c: float = 1.0
+    c: float | Tensor = 1.0
 
     _point_ndim = 1
     _real_only = True
 
     def __post_init__(self) -> None:
-        check_number("c, the negated curvature,", self.c)
-        warn_if_learnable("c", self.c)
-        with torch.no_grad():
-            object.__setattr__(self, "c", float(self.c))
+        c = self.c
+        if isinstance(c, Tensor) and (
+            isinstance(c, nn.Parameter) or c.requires_grad or is_tracked(c) or is_transformed(c)
+        ):
+            if c.numel() != 1:
+                raise ValueError(f"c must be one number, but has shape {tuple(c.shape)}.")
+            self._c  # noqa: B018
+        else:
+            check_number("c, the negated curvature,", c)
+            object.__setattr__(self, "c", float(c))
+
+    @property
+    def _c(self) -> Any:
+        """A tensor is read anew in each formula, since training changes it."""
+        if not isinstance(self.c, Tensor):
+            return self.c
+        if not everywhere((self.c > 0) & self.c.isfinite()):
+            raise OffManifoldError(
+                "c, the negated curvature, must be positive and finite. To keep a learned one so, "
+                "make it a ManifoldParameter on Positive()."
+            )
+        return self.c.reshape(())
+
+    def frozen(self) -> Manifold:
+        if not isinstance(self.c, Tensor):
+            return self
+        if self.c.requires_grad and torch.is_grad_enabled():
+            warn(
+                f"c requires a gradient, but a point that is optimized cannot follow it: this one "
+                f"stays on {self} as it is now. To learn the curvature of an embedding, keep it at "
+                "c = 1, and divide its points by √c in the loss."
+            )
+        return replace(self, c=self.c.detach().item())
+
+    def __repr__(self) -> str:
+        c = greatest(self.c) if isinstance(self.c, Tensor) else self.c
+        return f"{type(self).__qualname__}(c={c!r})"
+
+    def exp0(self, u: Tensor) -> Tensor:
+        """`exp` at the origin."""
+        return self.exp(self._origin(u), self.project_tangent(self._origin(u), u))
+
+    def log0(self, x: Tensor) -> Tensor:
+        """`log` at the origin."""
+        return self.log(self._origin(x), x)
+
+    def to_hyperboloid(self, x: Tensor) -> Tensor:
+        """The point of `Hyperboloid(c)` for a point of `PoincareBall(c)`. It keeps distances."""
+        c = self._c
+        room = _room(x, c)
+        return torch.cat([(2 - room) / (room * c**0.5), 2 * x / room], dim=-1)
+
+    def to_ball(self, x: Tensor) -> Tensor:
+        """The inverse of `to_hyperboloid`."""
+        c, (time, space) = self._c, _split(x)
+        return _inside_the_rim(space / (1 + c**0.5 * time), c)
+
+    def _origin(self, like: Tensor) -> Tensor:
+        return self._project(like.new_zeros(like.shape[-1]))
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self.exp(x, u)
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        return 4 / self.c * arcsinh_squared(self._separation(x, y)).squeeze(-1)
+        return 4 / self._c * arcsinh_squared(self._separation(x, y)).squeeze(-1)
 
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         """s = sinh²(√c · distance / 2)."""
         raise NotImplementedError
 
     def named_retractions(self) -> list[Retraction]:
-        return [Retraction(self.retract, order=2, radius=_LONGEST_STEP / self.c**0.5, name="exp")]
+        c = greatest(self.c) if isinstance(self.c, Tensor) else self.c
+        return [Retraction(self.retract, order=2, radius=_LONGEST_STEP / c**0.5, name="exp")]
 
 
 class _Conformal(Scaled):
@@ -69,16 +128,19 @@ class _Conformal(Scaled):
         return vector * (self._ball._room(y) / (2 * self.scale))
 
     def curvature(self, euclidean_gradient: Tensor) -> Curvature:
-        x, gradient = self.x, self._ball.c * self.scale * euclidean_gradient
+        x, gradient = self.x, self._ball._c * self.scale * euclidean_gradient
         radial = _dot(x, gradient)
         return lambda v, base: base + radial * v - _dot(x, v) * gradient - _dot(gradient, v) * x
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class PoincareBall(_Hyperbolic):
     """Vectors with c‖x‖² < 1, under the metric 4 u·v / (1 − c‖x‖²)².
 
-    Its retraction is "exp", with radius 4/√c. `project` moves an outside point to 0.99/√c.
+    Its retraction is "exp", with radius 4/√c. `project` moves an outside point to 0.99/√c. The
+    formulas, and the operations of hyperbolic layers, are from Ganea, Bécigneul and Hofmann (2018).
+
+    If `c` is a tensor that requires a gradient, every formula is differentiable in it.
 
     >>> PoincareBall().dist(torch.zeros(2), torch.tensor([0.5, 0.0]))  # log 3
     tensor(1.0986)
@@ -91,40 +153,75 @@ class PoincareBall(_Hyperbolic):
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         # Möbius addition of w = stretch · u, with all but the last line on one number a point.
-        c, room, uu, xu = self.c, self._room(x), _dot(u, u), _dot(x, u)
-        half_angle = (c * uu / room.square()).clamp_min(epsilon(x)).sqrt()
-        stretch = half_angle.tanh() / (half_angle * room)
+        c, room, uu, xu = self._c, self._room(x), _dot(u, u), _dot(x, u)
+        stretch = tanh_over_argument(c * uu / room.square()) / room
         ww, xw = c * uu * stretch.square(), 2 * c * xu * stretch
         denominator = (1 + xw + (1 - room) * ww).clamp_min(epsilon(x))
         moved = torch.addcmul((1 + xw + ww) / denominator * x, room * stretch / denominator, u)
-        reach = (c * _dot(moved, moved) / (1 - _rim(x))).clamp_min(1)
-        return moved * reach.rsqrt()
+        return _inside_the_rim(moved, c)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         chord = y - x
-        direction = self._room(x) * chord - self.c * _dot(chord, chord) * x
+        direction = self._room(x) * chord - self._c * _dot(chord, chord) * x
         return double_angle_over_sinh(self._separation(x, y)) / self._room(y) * direction
 
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        rooms = self._room(x), self._room(y)
+        return rooms[1] / rooms[0] * _gyration(self._c**0.5 * x, self._c**0.5 * y, *rooms, u)
+
+    def mobius_add(self, x: Tensor, y: Tensor) -> Tensor:
+        """x ⊕ y: the image of y under the translation that takes the origin to x."""
+        c, room, total = self._c, self._room(x), x + y
+        squared = c * _dot(total, total)
+        # The usual numerator and denominator, regrouped so that nothing cancels near the rim.
+        return _inside_the_rim((room * total + squared * x) / (room * self._room(y) + squared), c)
+
+    def mobius_scale(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """t ⊗ x: the point t times as far from the origin. A tensor t broadcasts against x."""
+        return self.exp0(t * self.log0(x))
+
+    def mobius_matvec(self, M: Tensor, x: Tensor) -> Tensor:
+        """M ⊗ x = exp0(M log0(x)): a linear layer with the m × n weight M."""
+        u = self.log0(x)
+        return self.exp0(u @ M.mT if M.ndim == 2 else (M @ u[..., None])[..., 0])
+
+    def dist_to_plane(self, x: Tensor, p: Tensor, a: Tensor, *, signed: bool = False) -> Tensor:
+        """The distance from x to the hyperbolic plane through p with the normal a.
+
+        With `signed`, it is negative on the side that a points away from.
+        """
+        c, chord, room = self._c, x - p, self._room(p)
+        along = room * _dot(chord, a) - c * _dot(chord, chord) * _dot(p, a)
+        length = _dot(a, a).clamp_min(torch.finfo(a.dtype).tiny).sqrt()
+        distance = (2 * c**0.5 * along / (room * self._room(x) * length)).asinh() / c**0.5
+        return (distance if signed else distance.abs()).squeeze(-1)
+
+    def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
+        """Half of Frank and Wolfe's step."""
+        rim = -euclidean_gradient / (self._c * _dot(euclidean_gradient, euclidean_gradient)).sqrt()
+        return (_inside_the_rim(rim.nan_to_num(0, 0, 0), self._c) - x) / 2
+
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.c * _dot(x - y, x - y) / (self._room(x) * self._room(y))
+        return self._c * _dot(x - y, x - y) / (self._room(x) * self._room(y))
 
     def _room(self, x: Tensor) -> Tensor:
-        """1 − c‖x‖², kept positive for a point that rounding has put on the rim."""
-        return (1 - self.c * _dot(x, x)).clamp_min(epsilon(x))
+        return _room(x, self._c)
 
     def tangent_space_at(self, x: Tensor) -> _Conformal:
         return _Conformal(self, x)
 
     def _project(self, x: Tensor) -> Tensor:
-        direction = x / x.abs().amax(-1, keepdim=True)
-        near_rim = direction * (0.99 / (self.c * _dot(direction, direction)).sqrt())
-        return torch.where(self.c * _dot(x, x) < 1, x, near_rim)
+        is_inside = self._c * _dot(x, x) < 1
+        direction = x.masked_fill(is_inside, 1)  # Or the origin's derivative would be NaN.
+        direction = direction / direction.abs().amax(-1, keepdim=True)
+        near_rim = direction * (0.99 / (self._c * _dot(direction, direction)).sqrt())
+        return torch.where(is_inside, x, near_rim)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        return self.exp(torch.zeros_like(noise), noise / (2 * math.sqrt(self.c * noise.shape[-1])))
+        return self.exp0(noise / (2 * (self._c * noise.shape[-1]) ** 0.5))
 
     def _violation(self, x: Tensor) -> Tensor:
-        return x.new_zeros(()).masked_fill((self.c * _dot(x, x) >= 1).any(), torch.inf)
+        return x.new_zeros(()).masked_fill((self._c * _dot(x, x) >= 1).any(), torch.inf)
 
     def tangent_dimension(self, x: Tensor) -> int:
         return x.numel()
@@ -135,21 +232,21 @@ class _Boosted(TangentSpace):
 
     def __init__(self, manifold: "Hyperboloid", x: Tensor) -> None:
         super().__init__(manifold, x)
-        self._c = manifold.c
-        time, self._space = _split(manifold.c**0.5 * x)
-        self._ball = self._space / (1 + time)
+        self._c = manifold._c
+        time, self._space = _split(manifold._c**0.5 * x)
+        self.ball, self.room = self._space / (1 + time), 2 / (1 + time)
 
     def vector(self, coordinates: Tensor) -> Tensor:
         time = _dot(self._space, coordinates[..., 1:])
-        return torch.cat([time, coordinates[..., 1:] + time * self._ball], dim=-1)
+        return torch.cat([time, coordinates[..., 1:] + time * self.ball], dim=-1)
 
     def coordinates(self, vector: Tensor) -> Tensor:
         time, space = _split(vector)
-        return _timeless(space - time * self._ball)
+        return _timeless(space - time * self.ball)
 
     def pull_back(self, derivative: Tensor) -> Tensor:
         time, space = _split(derivative)
-        return _timeless(space + self._space * (time + _dot(self._ball, space)))
+        return _timeless(space + self._space * (time + _dot(self.ball, space)))
 
     def project(self, coordinates: Tensor) -> Tensor:
         return _timeless(coordinates[..., 1:])
@@ -159,11 +256,12 @@ class _Boosted(TangentSpace):
         return lambda coordinates, base: torch.addcmul(base, weights, coordinates)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Hyperboloid(_Hyperbolic):
     """Vectors with −x₀² + x₁² + ... + xₙ² = −1/c and x₀ > 0, under that form as the metric.
 
-    Its retraction is "exp", with radius 4/√c. `project` keeps x₁, ..., xₙ and sets x₀.
+    Its retraction is "exp", with radius 4/√c. `project` keeps x₁, ..., xₙ and sets x₀. The
+    formulas are from Nickel and Kiela (2018). `c` may be a tensor, as for `PoincareBall`.
 
     >>> Hyperboloid().project(torch.tensor([0.0, 0.75]))
     tensor([1.2500, 0.7500])
@@ -172,25 +270,31 @@ class Hyperboloid(_Hyperbolic):
     capabilities = CLOSED_FORM
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u + self.c * (_dot(x, u) - 2 * x[..., :1] * u[..., :1]) * x
+        return u + self._c * (_dot(x, u) - 2 * x[..., :1] * u[..., :1]) * x
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         coordinates = self.tangent_space_at(x).coordinates(u)
-        squared = self.c * _dot(coordinates, coordinates)
+        squared = self._c * _dot(coordinates, coordinates)
         length = squared.clamp_min(epsilon(x)).sqrt()
+        is_short = squared < epsilon(x)
         angle = length.clamp_max(-2 * math.log(_rim(x)))  # From one rim to the other.
-        cosh = torch.where(squared < epsilon(x), 1 + squared / 2, angle.cosh())
-        moved = cosh * x + angle.sinh() / length * u
-        reach = (self.c * _dot(moved[..., 1:], moved[..., 1:]) * (_rim(x) / 2) ** 2).clamp_min(1)
+        cosh = torch.where(is_short, 1 + squared / 2, angle.cosh())
+        moved = cosh * x + torch.where(is_short, 1 + squared / 6, angle.sinh() / length) * u
+        reach = (self._c * _dot(moved[..., 1:], moved[..., 1:]) * (_rim(x) / 2) ** 2).clamp_min(1)
         return self._project(moved * reach.rsqrt())
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         separation = self._separation(x, y)
         return double_angle_over_sinh(separation) * (y - x - 2 * separation * x)
 
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        here, there = self.tangent_space_at(x), self.tangent_space_at(y)
+        u = here.coordinates(u)[..., 1:]
+        return there.vector(_timeless(_gyration(here.ball, there.ball, here.room, there.room, u)))
+
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         # By way of the ball. Minkowski's form itself cancels far from the origin.
-        (x_time, x_space), (y_time, y_space) = (_split(self.c**0.5 * point) for point in (x, y))
+        (x_time, x_space), (y_time, y_space) = (_split(self._c**0.5 * point) for point in (x, y))
         chord = x_space / (1 + x_time) - y_space / (1 + y_time)
         return _dot(chord, chord) * (1 + x_time) * (1 + y_time) / 4
 
@@ -199,13 +303,36 @@ class Hyperboloid(_Hyperbolic):
 
     def _project(self, x: Tensor) -> Tensor:
         space = x[..., 1:]
-        return torch.cat([(1 / self.c + _dot(space, space)).sqrt(), space], dim=-1)
+        return torch.cat([(1 / self._c + _dot(space, space)).sqrt(), space], dim=-1)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        return self._project(noise / math.sqrt(self.c * noise.shape[-1]))
+        return self._project(noise / (self._c * noise.shape[-1]) ** 0.5)
 
     def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() - math.prod(x.shape[:-1])
+
+
+def _room(x: Tensor, c: float | Tensor) -> Tensor:
+    """1 − c‖x‖², kept positive for a point that rounding has put on the rim."""
+    return (1 - c * _dot(x, x)).clamp_min(epsilon(x))
+
+
+def _inside_the_rim(x: Tensor, c: float | Tensor) -> Tensor:
+    return x * (c * _dot(x, x) / (1 - _rim(x))).clamp_min(1).rsqrt()
+
+
+def _gyration(x: Tensor, y: Tensor, x_room: Tensor, y_room: Tensor, u: Tensor) -> Tensor:
+    """gyr[y, −x]u in the unit ball: a rotation in the plane of x and y, as a Cayley transform."""
+    chord = y - x
+    squared = _dot(chord, chord)
+
+    def spin(w: Tensor) -> Tensor:
+        return _dot(chord, w) * x - _dot(x, w) * chord
+
+    turned = spin(u)
+    return u + ((x_room + y_room + squared) * turned + 2 * spin(turned)) / (
+        x_room * y_room + squared
+    )
 
 
 def _rim(x: Tensor) -> float:

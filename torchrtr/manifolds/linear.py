@@ -12,8 +12,8 @@ from .retraction import Retraction
 from .smooth import real_product
 
 
-class _Subspace(Manifold):
-    """A linear space, which is its own tangent space."""
+class Flat(Manifold):
+    """A flat space. Unless a subclass says otherwise, it is its own tangent space."""
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         return self._project(x + u)
@@ -27,6 +27,9 @@ class _Subspace(Manifold):
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return self._sum(real_product(y - x, y - x))
 
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return u
+
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return self._project(u)
 
@@ -38,7 +41,7 @@ class _Subspace(Manifold):
 
 
 @dataclass(frozen=True)
-class Euclidean(_Subspace):
+class Euclidean(Flat):
     """No constraint. The whole tensor is one point; every plain `nn.Parameter` counts as this.
 
     >>> Euclidean().dist(torch.zeros(2), torch.tensor([3.0, 4.0]))
@@ -57,7 +60,7 @@ class Euclidean(_Subspace):
         return ()
 
 
-class _SquareMatrices(_Subspace):
+class _SquareMatrices(Flat):
     _point_ndim = 2
 
     def require_point_shape(self, x: Tensor) -> None:

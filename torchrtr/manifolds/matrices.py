@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
-from .branching import everywhere, greatest_of_each
+from .branching import everywhere, greatest_of_each, is_tracked
+from .implicit import eigenpairs, sylvester_solver, with_derivatives
 
 # The polar iteration converges for errors below 1. Larger ones are scaled down, up to where an SVD
 # is quicker.
@@ -65,11 +66,33 @@ def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
 
 def polar_factor(tall: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN where Y is not finite."""
-    return polar_factors([tall])[0]
+    return with_polar_derivatives(polar_factors([tall.detach()])[0], tall)
+
+
+def with_polar_derivatives(factor: Tensor, tall: Tensor) -> Tensor:
+    """U with the derivatives in Y that follow from UᴴU = I and Y = UP, for a Hermitian P.
+
+    They divide by sums of singular values, never by differences.
+    """
+    if not is_tracked(tall):
+        return factor
+    values, vectors = eigenpairs(hermitian_part(factor.mH @ tall))
+    solve = sylvester_solver(values, vectors)
+    inverse = solve(2 * identity_like(tall)) if tall.shape[-2] > tall.shape[-1] else None
+
+    def newton_step(frame: Tensor) -> Tensor:
+        orthonormal = frame - frame @ gram_error(frame) / 2
+        overlap = orthonormal.mH @ tall
+        moved = orthonormal + factor @ solve(overlap - overlap.mH)
+        if inverse is not None:
+            moved = moved + (tall - orthonormal @ overlap) @ inverse
+        return moved - frame
+
+    return with_derivatives(factor, newton_step)
 
 
 def polar_factors(talls: Sequence[Tensor]) -> list[Tensor]:
-    """Those of several tensors, which wait for the device together: once, or twice if far off."""
+    """Those of several tensors, without derivatives. They wait for the device together."""
     errors = list(map(gram_error, talls))
     starts = list(zip(talls, errors, _norm_bounds(errors), strict=True))
     far = [k for k, (*_, bound) in enumerate(starts) if _ITERATE_BELOW <= bound < _RESCALE_BELOW]
@@ -101,9 +124,18 @@ def _polar_factor(tall: Tensor, error: Tensor, bound: float) -> Tensor:
             ~is_finite, math.nan
         )
     left, _, right = torch.linalg.svd(tall, full_matrices=False)
-    # An SVD's factors are some ten roundings from orthonormal; one more step removes those.
+    return orthonormal_product(left, right)
+
+
+def orthonormal_product(left: Tensor, right: Tensor) -> Tensor:
+    """An SVD's factors are some ten roundings from orthonormal; one more step removes those."""
     nearly = left @ right
-    return nearly - 0.5 * nearly @ gram_error(nearly)
+    return add_product(nearly, nearly, gram_error(nearly), -0.5)
+
+
+def orientation(square: Tensor) -> Tensor:
+    """The determinant's sign. The determinant itself can overflow on the way, even if it is 1."""
+    return torch.linalg.slogdet(square.detach()).sign
 
 
 def _norm_bounds(errors: Sequence[Tensor]) -> list[float]:

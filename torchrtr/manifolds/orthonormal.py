@@ -1,8 +1,9 @@
 """What the Stiefel manifold, the Grassmannian and the rotations share: orthonormal columns."""
 
 import functools
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,11 +16,13 @@ from .matrices import (
     gram_error,
     hermitian_part,
     identity_like,
+    orthonormal_product,
     polar_factor,
     q_factor,
     skew_part,
+    with_polar_derivatives,
 )
-from .retraction import PolarForm
+from .retraction import PolarForm, Retraction
 from .tangent_space import Curvature
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -49,7 +52,31 @@ def on_columns(method: Method) -> Method:
     return cast(Method, oriented)
 
 
-class Orthonormal(Manifold):
+class WithFrameRetractions(Manifold):
+    """A manifold that offers the four retractions of orthonormal frames, or is built on one."""
+
+    _qr_order: ClassVar[int] = 1
+    _cayley_order: ClassVar[int] = 1
+
+    def named_retractions(self) -> list[Retraction]:
+        return [
+            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
+            Retraction(self._qr, order=self._qr_order, name="qr"),
+            Retraction(self._cayley, order=self._cayley_order, name="cayley"),
+            Retraction(self.exp, order=2, name="exp"),
+        ]
+
+    @abstractmethod
+    def _polar_form(self, x: Tensor, u: Tensor) -> PolarForm: ...
+
+    @abstractmethod
+    def _qr(self, x: Tensor, u: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _cayley(self, x: Tensor, u: Tensor) -> Tensor: ...
+
+
+class Orthonormal(WithFrameRetractions):
     """Points are matrices with XᴴX = I, under the Euclidean metric.
 
     Every retraction orthonormalizes its own result, so rounding errors never add up.
@@ -105,13 +132,17 @@ class Orthonormal(Manifold):
 
     @on_columns
     def _project(self, x: Tensor) -> Tensor:
-        singular_values = torch.linalg.svdvals(x.detach())
+        left, singular_values, right = torch.linalg.svd(x.detach(), full_matrices=False)
         if anywhere(singular_values[..., -1] <= 2 * epsilon(x) * singular_values[..., 0]):
             raise ValueError(
                 f"Cannot project onto {self}: the matrix is rank deficient, so no single point is "
                 "nearest. Start from values of full rank, such as torch.randn."
             )
-        return self._polar(x)
+        return with_polar_derivatives(self._nearest(left, right), x)
+
+    def _nearest(self, left: Tensor, right: Tensor) -> Tensor:
+        """The nearest point to a matrix with these singular vectors."""
+        return orthonormal_product(left, right)
 
     @on_columns
     def _from_noise(self, noise: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
+from .boundary import scaled_to_the_point
 from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .retraction import Retraction
@@ -27,7 +28,8 @@ class Positive(Manifold):
     """Tensors of positive entries, under the metric Σ uv/x², in which zero is infinitely far.
 
     Retractions, both of second order: "hyperbola" (default), u + √(x² + u²), and "exp".
-    `project` raises entries that are not positive to a small fraction of the largest.
+    `project` raises entries that are not positive to a small fraction of the largest. The
+    geometry is that of diagonal positive definite matrices (Bhatia, 2007).
 
     >>> Positive().dist(torch.tensor([1.0]), torch.tensor([2.0]))  # log 2
     tensor(0.6931)
@@ -50,6 +52,12 @@ class Positive(Manifold):
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return (y / x).log().square().sum()
+
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return u / x * y
+
+    def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
+        return scaled_to_the_point((-euclidean_gradient).relu(), x, ())
 
     def named_retractions(self) -> list[Retraction]:
         return [

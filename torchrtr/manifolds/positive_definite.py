@@ -6,14 +6,24 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._precision import epsilon, precise
 from .base import Manifold
-from .branching import anywhere
+from .boundary import scaled_to_the_point
+from .branching import anywhere, everywhere, is_tracked
 from .capabilities import CLOSED_FORM
+from .implicit import eigenpairs, eigenvalues, finite_part, variation
 from .matrices import add_product, hermitian_part, identity_like
-from .retraction import Retraction
-from .spectral import matrix_function, trace_function
+from .retraction import OffManifoldError, Retraction
+from .smooth import real_product, squared_norms
+from .spectral import Eigenpairs, Scalar, matrix_function, trace_function
 from .tangent_space import Curvature, TangentSpace
+
+# A step of length r multiplies the condition number by up to exp(√2 r).
+_LONGEST_STEP = 8.0
+# With these, the exponent of the longest step is right to some percent.
+_SQUARINGS = 3
+_LOG, _SQUARED_LOG = Scalar(torch.log), Scalar(lambda values: values.log().square())
+_ROOT = Scalar(torch.sqrt)
 
 
 class _Whitened(TangentSpace):
@@ -21,9 +31,7 @@ class _Whitened(TangentSpace):
 
     def __init__(self, manifold: Manifold, x: Tensor) -> None:
         super().__init__(manifold, x)
-        root, failures = torch.linalg.cholesky_ex(hermitian_part(x))
-        # NaN, unlike an exception, lets a solver reject the step that led here.
-        self.root = root.masked_fill(failures[..., None, None] != 0, math.nan)
+        self.root = _root(x)
 
     def vector(self, coordinates: Tensor) -> Tensor:
         return hermitian_part(self.root @ coordinates @ self.root.mH)
@@ -44,8 +52,10 @@ class _Whitened(TangentSpace):
 class SymmetricPositiveDefinite(Manifold):
     """Positive definite matrices under the affine-invariant metric tr(X⁻¹U X⁻¹V).
 
-    Retractions: "quadratic" (default), X + U + UX⁻¹U/2, and "exp" of second order; "linear",
-    X + U, of first order. SGD and Adam cut a step to length 1.
+    Retractions of second order: "power" (default), which is nearly "exp" and safe at any length;
+    "exp"; and "quadratic", X + U + UX⁻¹U/2, which can at most halve X. Of first order: "linear",
+    X + U. SGD and Adam cut a step to length 1. The formulas are from Bhatia, "Positive definite
+    matrices" (2007), chapter 6.
 
     The set is open, so an indefinite matrix has no nearest point in it. `project` raises its
     eigenvalues to a small fraction of the largest.
@@ -55,13 +65,25 @@ class SymmetricPositiveDefinite(Manifold):
     """
 
     _point_ndim = 2
-    # Beyond this, the quadratic curve turns round, and a step that should shrink X grows it.
+    # No cost confirms such steps, and beyond this length the "quadratic" curve turns round.
     capabilities = replace(CLOSED_FORM, can_fail=True, longest_fixed_step=1.0)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return hermitian_part(u)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
+        # exp(C/2) by scaling and squaring, as its difference from I, so that short steps survive.
+        space = self.tangent_space_at(x)
+        step = hermitian_part(space.coordinates(u))
+        lengths = squared_norms(step, (-2, -1)).clamp_min(_LONGEST_STEP**2).sqrt()
+        step = step * (_LONGEST_STEP / 2 ** (_SQUARINGS + 1) / lengths)
+        growth = add_product(step, step, step, 0.5)
+        for _ in range(_SQUARINGS):
+            growth = add_product(2 * growth, growth, growth)
+        root = add_product(space.root, space.root, growth)
+        return _kept_definite(hermitian_part(root @ root.mH))
+
+    def _quadratic(self, x: Tensor, u: Tensor) -> Tensor:
         # As X/2 + (X + U)X⁻¹(X + U)/2, which is visibly positive definite.
         half = torch.linalg.solve_triangular(self.tangent_space_at(x).root, x + u, upper=False)
         return _kept_definite(hermitian_part(x + half.mH @ half) / 2)
@@ -71,21 +93,28 @@ class SymmetricPositiveDefinite(Manifold):
         return space.vector(torch.matrix_exp(space.coordinates(u)))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        space = self.tangent_space_at(x)
-        return space.vector(matrix_function(hermitian_part(space.coordinates(y)), torch.log))
+        root, relative, pairs = _relative(x, y, with_vectors=True)
+        return hermitian_part(root @ matrix_function(relative, _LOG, pairs) @ root.mH).to(x.dtype)
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        # One inverse serves every y that meets an x; products differentiate faster than solves.
-        root = self.tangent_space_at(x).root
-        inverse = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
-        relative = hermitian_part(inverse @ y @ inverse.mH)
-        return trace_function(relative, lambda values: values.log().square())
+        _, relative, pairs = _relative(x, y, with_vectors=False)
+        return trace_function(relative, _SQUARED_LOG, pairs).to(x.dtype.to_real())
+
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        root, relative, pairs = _relative(x, y, with_vectors=True)
+        carry = torch.linalg.solve(root, root @ matrix_function(relative, _ROOT, pairs), left=False)
+        return hermitian_part(carry @ u.to(carry.dtype) @ carry.mH).to(x.dtype)
+
+    def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
+        """Half a step of projected gradient descent, of the size of the point or of 1."""
+        target = x + scaled_to_the_point(-hermitian_part(euclidean_gradient), x, (-2, -1))
+        return (hermitian_part(matrix_function(target, Scalar(torch.relu))) - x) / 2
 
     def named_retractions(self) -> list[Retraction]:
         return [
-            Retraction(self.retract, order=2, name="quadratic"),
-            # A step of length r multiplies the condition number by up to exp(√2 r).
-            Retraction(self.exp, order=2, radius=8.0, name="exp"),
+            Retraction(self.retract, order=2, name="power"),
+            Retraction(self.exp, order=2, radius=_LONGEST_STEP, name="exp"),
+            Retraction(self._quadratic, order=2, name="quadratic"),
             # At length 1 the sum can be singular.
             Retraction(self._add, order=1, radius=0.5, name="linear"),
         ]
@@ -101,15 +130,21 @@ class SymmetricPositiveDefinite(Manifold):
         indefinite = torch.linalg.cholesky_ex(x).info != 0
         if not anywhere(indefinite):
             return x
-        values, vectors = torch.linalg.eigh(x)
-        largest = values.abs().amax(-1, keepdim=True)
+        largest = eigenvalues(x).abs().amax(-1)[..., None, None]
         if anywhere(largest == 0):
             raise ValueError(
                 f"Cannot project onto {self}: the matrix's symmetric part is zero. "
                 "Start from another matrix, such as torch.eye."
             )
-        raised = values.maximum(epsilon(x) ** 0.25 * largest)
-        mended = hermitian_part((vectors * raised[..., None, :]) @ vectors.mH)
+        if is_tracked(x):  # The derivatives of the mean of those that tie for largest.
+            floor = 1 - epsilon(x) ** 0.5
+            ties = trace_function(
+                x / largest, Scalar(lambda each: each.abs() * (each.abs() > floor), 1)
+            )
+            largest = largest * (ties / ties.detach())[..., None, None]
+        least = epsilon(x) ** 0.25
+        raised = matrix_function(x / largest, Scalar(lambda each: each.clamp_min(least), least))
+        mended = hermitian_part(largest * raised)
         return torch.where(indefinite[..., None, None], mended, x)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
@@ -134,3 +169,69 @@ def _kept_definite(x: Tensor) -> Tensor:
     lost = torch.linalg.cholesky_ex(x.detach()).info != 0
     lifted = x + 4 * x.shape[-1] * epsilon(x) * identity_like(x) * x
     return torch.where(lost[..., None, None], lifted, x)
+
+
+def _root(x: Tensor) -> Tensor:
+    """Cholesky's factor. NaN, unlike an exception, lets a solver reject the step that led here."""
+    root, failures = torch.linalg.cholesky_ex(hermitian_part(x))
+    return root.masked_fill(failures[..., None, None] != 0, math.nan)
+
+
+def _inverse(root: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+
+
+def _condition(x: Tensor, inverse_root: Tensor) -> Tensor:
+    """Σ Xᵢᵢ (X⁻¹)ᵢᵢ: within a factor n, the condition number of X in the best units."""
+    inverse_root, diagonal = inverse_root.detach(), x.detach().diagonal(dim1=-2, dim2=-1).real
+    return (real_product(inverse_root, inverse_root).sum(-2) * diagonal).sum(-1)
+
+
+def _relative(x: Tensor, y: Tensor, *, with_vectors: bool) -> tuple[Tensor, Tensor, Eigenpairs]:
+    """F with X = FFᴴ; the matrix F⁻¹YF⁻ᴴ; and its eigenpairs."""
+    # One inverse serves every y that meets an x; products differentiate faster than solves.
+    inverse = _inverse(root := _root(x))
+    relative = hermitian_part(inverse @ y @ inverse.mH)
+    if with_vectors or is_tracked(relative):
+        values, vectors = eigenpairs(relative)
+    else:
+        values = vectors = eigenvalues(relative)
+    limit = epsilon(x) ** (-1 / 3)  # Two thirds of the digits are left.
+    is_mild = (values[..., -1] < limit * values[..., 0]) & (
+        _condition(x, inverse) < limit * x.shape[-1]
+    )
+    return (root, relative, (values, vectors)) if everywhere(is_mild) else _diagonalized(x, y)
+
+
+def _diagonalized(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Eigenpairs]:
+    """The same for ill-conditioned matrices, in a basis where both are diagonal.
+
+    The SVD of Lx⁻¹Ly meets only the root of the condition number. In its basis the derivatives
+    are accurate entry by entry, and the geometry is the same in every basis.
+    """
+    (first, inverse), (second, _) = _checked_root(x), _checked_root(y)
+    ratio, spoiled = finite_part(inverse @ second)
+    left, singular_values, _ = torch.linalg.svd(ratio)
+    # In rising order, or the triangular factor below would add large entries to small ones.
+    left, singular_values = left.flip(-1), singular_values.flip(-1)
+    values, whitening = singular_values.square() + spoiled, left.mH @ inverse
+    identity = identity_like(left).expand_as(left)
+    root, relative = first @ left, values.diag_embed().to(left.dtype)
+    if is_tracked(x) or is_tracked(y):
+        dx, dy = (whitening @ variation(precise(each)) @ whitening.mH for each in (x, y))
+        change = _inverse(factor := _root(identity + dx))
+        root, relative = root @ factor, hermitian_part(change @ (relative + dy) @ change.mH)
+    return root, relative, (values, identity)
+
+
+def _checked_root(x: Tensor) -> tuple[Tensor, Tensor]:
+    inverse = _inverse(root := _root(precise(x.detach())))
+    is_regular = 4 * epsilon(x) * _condition(x, inverse) < 1
+    if anywhere(~is_regular & x.isfinite().all((-2, -1))):
+        raise OffManifoldError(
+            f"A matrix is singular or indefinite to the precision of {x.dtype}, so it is "
+            "infinitely far from any positive definite one. That happens to a covariance with "
+            "fewer samples than channels, or after an average reference. Drop a channel, add a "
+            "small multiple of the identity, or use float64."
+        )
+    return root, inverse

@@ -7,13 +7,15 @@ the solvers approach quickly, from inside.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._precision import epsilon
 from .base import Manifold
-from .branching import greatest
+from .branching import anywhere, greatest, is_tracked
 from .capabilities import CLOSED_FORM
+from .implicit import variation, with_derivatives
 from .positive import made_positive
 from .retraction import Retraction
 from .sphere import Sphere
@@ -36,8 +38,11 @@ class _Fisher(Scaled):
         return coordinates - self.scale * self.multipliers(self.scale * coordinates)
 
     def curvature(self, euclidean_gradient: Tensor) -> Curvature:
-        weights = (euclidean_gradient - self.multipliers(self.x * euclidean_gradient)) / 2
+        weights = self.reduced_costs(euclidean_gradient) / 2
         return lambda coordinates, base: torch.addcmul(base, weights, coordinates)
+
+    def reduced_costs(self, gradient: Tensor) -> Tensor:
+        return gradient - self.multipliers(self.x * gradient)
 
 
 class _DoubleFisher(_Fisher):
@@ -51,6 +56,19 @@ class _DoubleFisher(_Fisher):
         by_column = column_sums @ self._inverse
         return row_sums - self.x @ by_column.mT + by_column
 
+    def reduced_costs(self, gradient: Tensor) -> Tensor:
+        """Where entries have vanished, they leave the multipliers open, and the signs are chance.
+
+        If no vertex is lower than x, multipliers exist that make all of these costs nonnegative.
+        """
+        costs, small = super().reduced_costs(gradient), epsilon(self.x) ** 0.5
+        has_vanished = self.x < small
+        if not anywhere(has_vanished & (costs < 0)):
+            return costs
+        gap = ((self.x - _best_assignment(costs)) * costs).sum((-2, -1), keepdim=True)
+        is_lowest = gap <= small * costs.abs().amax((-2, -1), keepdim=True) * self.x.shape[-1]
+        return torch.where(has_vanished & is_lowest, costs.abs(), costs)
+
 
 class _Probabilities(Manifold):
     _real_only = True
@@ -58,6 +76,13 @@ class _Probabilities(Manifold):
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         space = self.tangent_space_at(x)
         return space.vector(space.project(space.coordinates(u)))
+
+    def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
+        """Half of Frank and Wolfe's step."""
+        return (self._lowest_vertex(euclidean_gradient) - x) / 2
+
+    def _lowest_vertex(self, costs: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self._project((noise / 2).exp())
@@ -73,7 +98,8 @@ class Simplex(_Probabilities):
 
     Retractions: "root" (default), of second order and safe at any length; "exp", of second order,
     and "linear", x + u, of first, whose radius shrinks with the distance to the boundary.
-    `project` raises entries that are not positive a little, and then normalizes.
+    `project` raises entries that are not positive a little, and then normalizes. The formulas are
+    from Åström, Petra, Schmitzer and Schnörr, "Image labeling by assignment" (2017).
 
     >>> Simplex().project(torch.tensor([1.0, 3.0]))
     tensor([0.2500, 0.7500])
@@ -94,6 +120,12 @@ class Simplex(_Probabilities):
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return 4 * Sphere().squared_dist(x.sqrt(), y.sqrt())
+
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return y.sqrt() * Sphere().parallel_transport(x.sqrt(), y.sqrt(), u / x.sqrt())
+
+    def _lowest_vertex(self, costs: Tensor) -> Tensor:
+        return torch.zeros_like(costs).scatter(-1, costs.argmin(-1, keepdim=True), 1)
 
     def named_retractions(self) -> list[Retraction]:
         return [
@@ -120,7 +152,8 @@ class Simplex(_Probabilities):
 class DoublyStochastic(_Probabilities):
     """Square matrices of positive entries whose rows and columns sum to 1.
 
-    Its retraction, "sinkhorn", is of second order. It and `project` rescale rows and columns.
+    Its retraction, "sinkhorn", is of second order. It and `project` rescale rows and columns. The
+    geometry is that of Douik and Hassibi (2019).
 
     >>> DoublyStochastic().project(torch.tensor([[9.0, 1.0], [1.0, 1.0]])).round(decimals=4)
     tensor([[0.7500, 0.2500],
@@ -141,6 +174,9 @@ class DoublyStochastic(_Probabilities):
 
     def _project(self, x: Tensor) -> Tensor:
         return _balanced(made_positive(self, x))
+
+    def _lowest_vertex(self, costs: Tensor) -> Tensor:
+        return _best_assignment(costs)
 
     def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-2]) * (x.shape[-1] - 1) ** 2
@@ -177,9 +213,29 @@ def _inverse_laplacian(x: Tensor) -> Tensor:
     return torch.linalg.pinv(laplacian + 1 / x.shape[-1], atol=8 * epsilon(x), hermitian=True)
 
 
+def _best_assignment(costs: Tensor) -> Tensor:
+    """For each matrix of costs, the permutation matrix with the lowest sum."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
+
+    matrices = costs.nan_to_num(0, 0, 0).reshape(-1, *costs.shape[-2:]).numpy(force=True)
+    columns = np.stack([linear_sum_assignment(matrix)[1] for matrix in matrices])
+    places = torch.as_tensor(columns, device=costs.device).view(*costs.shape[:-1], 1)
+    return torch.zeros_like(costs).scatter(-1, places, 1)
+
+
 def _balanced(x: Tensor) -> Tensor:
-    """Scale rows and columns to sum to 1. Sinkhorn's method alone crawls near a permutation."""
+    """Scale rows and columns to sum to 1."""
     x = x.clamp_min(torch.finfo(x.dtype).tiny)
+    balanced = _sinkhorn(x.detach())
+    if not is_tracked(x):
+        return balanced
+    multipliers = _DoubleFisher(DoublyStochastic(), balanced).multipliers
+    logs = with_derivatives(variation(x.log()), lambda logs: -multipliers(balanced * logs.expm1()))
+    return balanced * logs.exp()
+
+
+def _sinkhorn(x: Tensor) -> Tensor:
+    """With Newton steps in between, since Sinkhorn's method alone crawls near a permutation."""
     for _ in range(_MAX_BALANCING):
         x = _normalized(_normalized(x, -2))
         shortfall = 1 - x.sum(-2, keepdim=True)

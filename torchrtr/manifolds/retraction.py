@@ -13,6 +13,10 @@ PolarForm = tuple[Tensor, Callable[[Tensor], Tensor]]
 """A tall matrix, and the function that makes a point of its polar factor."""
 
 
+class OffManifoldError(ValueError):
+    """A formula was given a point that is not on its manifold. Solvers reject a step to there."""
+
+
 class RetractionError(ValueError):
     """A retraction could not find its point. Solvers reject the step that asked for it."""
 

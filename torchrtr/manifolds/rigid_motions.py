@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .base import Manifold
 from .capabilities import CLOSED_FORM
-from .retraction import PolarForm, Retraction
+from .orthonormal import WithFrameRetractions
+from .retraction import PolarForm
 from .rotations import SpecialOrthogonal
 from .tangent_space import Curvature
 
@@ -17,11 +17,12 @@ _ROTATIONS = SpecialOrthogonal()
 
 
 @dataclass(frozen=True)
-class SpecialEuclidean(Manifold):
+class SpecialEuclidean(WithFrameRetractions):
     """Homogeneous matrices [[R, t], [0, 1]] of a rotation R and a translation t.
 
     The metric is the Euclidean one, so geodesics turn and move independently; `exp` is not the
-    group's exponential. Its retractions are those of `SpecialOrthogonal`.
+    group's exponential. Its retractions are those of `SpecialOrthogonal`. The metric is that of
+    Park, "Distance metrics on the rigid-body motions" (1995).
 
     >>> shift = torch.tensor([[1.0, 0.0, 3.0], [0.0, 1.0, 4.0], [0.0, 0.0, 1.0]])
     >>> SpecialEuclidean().dist(torch.eye(3), shift)
@@ -31,6 +32,7 @@ class SpecialEuclidean(Manifold):
     capabilities = CLOSED_FORM
     _point_ndim = 2
     _real_only = True
+    _cayley_order = 2
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return _join(_ROTATIONS.project_tangent(_turn(x), _turn(u)), _shift(u), 0)
@@ -44,6 +46,9 @@ class SpecialEuclidean(Manifold):
 
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return _join(_ROTATIONS.transport(_turn(x), _turn(y), _turn(u)), _shift(u), 0)
+
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return _join(_ROTATIONS.parallel_transport(_turn(x), _turn(y), _turn(u)), _shift(u), 0)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         return _along(_ROTATIONS.exp, x, u)
@@ -59,14 +64,6 @@ class SpecialEuclidean(Manifold):
 
     def _cayley(self, x: Tensor, u: Tensor) -> Tensor:
         return _along(_ROTATIONS._cayley, x, u)
-
-    def named_retractions(self) -> list[Retraction]:
-        return [
-            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
-            Retraction(self._qr, order=1, name="qr"),
-            Retraction(self._cayley, order=2, name="cayley"),
-            Retraction(self.exp, order=2, name="exp"),
-        ]
 
     def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature:
         curvature = _ROTATIONS.curvature_term(_turn(x), _turn(euclidean_gradient))

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .angles import parallel_in_the_group, relative_log, squared_angles
 from .branching import anywhere
 from .capabilities import FIXED_NORM
-from .matrices import polar_factor, skew_part
+from .implicit import finite_part
+from .matrices import (
+    orientation,
+    orthonormal_product,
+    polar_factor,
+    skew_part,
+    with_polar_derivatives,
+)
 from .orthonormal import Orthonormal
-from .retraction import Retraction
-from .smooth import arcsin_squared, double_angle_over_sine
-from .spectral import matrix_function, trace_function
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,8 @@ class SpecialOrthogonal(Orthonormal):
     """Real orthogonal matrices of determinant 1, under the Euclidean metric.
 
     A turn by θ in one plane has length √2 θ. Retractions: "polar" (default), "cayley" and "exp"
-    of second order; "qr" of first.
+    of second order; "qr" of first. The formulas are from Moakher, "Means and averaging in the
+    group of rotations" (2002).
 
     >>> quarter_turn = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
     >>> SpecialOrthogonal().dist(torch.eye(2), quarter_turn) / 2**0.5
@@ -29,6 +34,7 @@ class SpecialOrthogonal(Orthonormal):
     """
 
     capabilities = FIXED_NORM
+    _cayley_order = 2
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return x @ skew_part(x.mT @ u)
@@ -37,42 +43,30 @@ class SpecialOrthogonal(Orthonormal):
         return y @ skew_part(x.mT @ u)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        half_sines_squared = _half_sines_squared(x, y)
-        if anywhere(torch.linalg.eigvalsh(half_sines_squared.detach()) >= 1 - 16 * epsilon(x)):
-            raise ValueError(
-                "log(x, y) has no single value for rotations half a turn apart. "
-                "Move one of them a little."
-            )
-        stretch = matrix_function(half_sines_squared, double_angle_over_sine)
-        return x @ skew_part(skew_part(x.mT @ y) @ stretch)
+        return x @ relative_log(x, y)
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        return 4 * trace_function(_half_sines_squared(x, y), arcsin_squared)
+        return squared_angles(x, y)
 
-    def named_retractions(self) -> list[Retraction]:
-        return [
-            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
-            Retraction(self._qr, order=1, name="qr"),
-            Retraction(self._cayley, order=2, name="cayley"),
-            Retraction(self.exp, order=2, name="exp"),
-        ]
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return parallel_in_the_group(x, y, u)
 
     def _polar(self, matrix: Tensor) -> Tensor:
-        orthogonal = polar_factor(matrix)
-        reflects = torch.linalg.det(orthogonal.detach()) < 0
-        if not anywhere(reflects):
-            return orthogonal
-        # The nearest rotation reverses the direction of the smallest singular value.
-        weakest = torch.linalg.svd(matrix).Vh[..., -1:, :]
-        mirrored = polar_factor(orthogonal - 2 * (orthogonal @ weakest.mT) @ weakest)
-        return torch.where(reflects[..., None, None], mirrored, orthogonal)
+        nearest = polar_factor(matrix.detach())
+        if anywhere(reflects := orientation(nearest) < 0):
+            left, _, right = torch.linalg.svd(finite_part(matrix)[0])
+            nearest = torch.where(reflects[..., None, None], self._nearest(left, right), nearest)
+        return with_polar_derivatives(nearest, matrix)
+
+    def _nearest(self, left: Tensor, right: Tensor) -> Tensor:
+        # If it must, the nearest rotation reverses the direction of the smallest singular value.
+        return orthonormal_product(_last_column_times(left, orientation(left @ right)), right)
 
     def _orient(self, orthonormal: Tensor) -> Tensor:
-        signs = torch.linalg.det(orthonormal.detach()).sign()[..., None, None]
-        return torch.cat([orthonormal[..., :-1], signs * orthonormal[..., -1:]], dim=-1)
+        return _last_column_times(orthonormal, orientation(orthonormal))
 
     def _violation(self, x: Tensor) -> Tensor:
-        return super()._violation(x).masked_fill((torch.linalg.det(x) <= 0).any(), math.inf)
+        return super()._violation(x).masked_fill((orientation(x) <= 0).any(), math.inf)
 
     def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2
@@ -84,6 +78,5 @@ class SpecialOrthogonal(Orthonormal):
             raise ValueError(f"{self} holds real matrices. For unitary ones, use Stiefel().")
 
 
-def _half_sines_squared(x: Tensor, y: Tensor) -> Tensor:
-    """The matrix whose eigenvalues are sin²(θ/2), for the angles θ by which xᵀy turns."""
-    return (x - y).mT @ (x - y) / 4
+def _last_column_times(matrix: Tensor, signs: Tensor) -> Tensor:
+    return torch.cat([matrix[..., :-1], signs[..., None, None] * matrix[..., -1:]], dim=-1)

@@ -16,6 +16,7 @@ _ANGLE_OVER_SINE = [4**k / ((2 * k + 1) * math.comb(2 * k, k)) for k in range(8)
 _ARCSIN_SQUARED = [0.0] + [term / (k + 1) for k, term in enumerate(_ANGLE_OVER_SINE)]
 _ANGLE_OVER_SINH = [(-1) ** k * term for k, term in enumerate(_ANGLE_OVER_SINE)]
 _ARCSINH_SQUARED = [-((-1) ** k) * term for k, term in enumerate(_ARCSIN_SQUARED)]
+_TANH_OVER_ARGUMENT = [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925, 21844 / 6081075]
 
 
 def real_product(u: Tensor, v: Tensor) -> Tensor:
@@ -74,6 +75,14 @@ def double_angle_over_sinh(sinh_squared: Tensor) -> Tensor:
     return _with_series(
         sinh_squared, _ANGLE_OVER_SINH, lambda s: s.sqrt().asinh() / (s.sqrt() * (1 + s).sqrt())
     )
+
+
+def tanh_over_argument(square: Tensor) -> Tensor:
+    """tanh(θ) / θ as a function of θ²."""
+    if is_tracked(square):
+        return _with_series(square, _TANH_OVER_ARGUMENT, lambda s: s.sqrt().tanh() / s.sqrt())
+    argument = square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
+    return argument.tanh() / argument
 
 
 def _with_series(

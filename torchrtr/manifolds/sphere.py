@@ -40,16 +40,23 @@ class _UnitVectors(Manifold):
         return self.normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        if anywhere(self._dot(x + y, x + y) <= (4 * epsilon(x)) ** 2):
-            raise ValueError(
-                "log(x, y) has no single value for opposite points. Move one of them a little."
-            )
         acute, half_sine_squared, obtuse_angle = self._angle(x, y)
         # Subtracting the nearer of ±x first keeps the small difference accurate.
         direction = self.project_tangent(x, torch.where(acute, y - x, y + x))
+        direction = self.project_tangent(x, direction)  # All of the first may have been rounding.
         sine = self._dot(direction, direction).masked_fill(acute, 1).sqrt()
+        if anywhere(sine <= epsilon(x) ** 1.5):
+            raise ValueError(
+                "log(x, y) has no single value for opposite points. Move one of them a little."
+            )
         stretch = torch.where(acute, double_angle_over_sine(half_sine_squared), obtuse_angle / sine)
         return stretch * direction
+
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        velocity = self.log(x, y)
+        quarter = self._dot(velocity, velocity) / 4  # (θ/2)²
+        middle = cos_of_root(quarter) * x + sinc_of_root(quarter) * velocity / 2
+        return u - self._dot(velocity, u) * sinc_of_root(quarter) * middle
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         acute, half_sine_squared, obtuse_angle = self._angle(x, y)
@@ -109,6 +116,8 @@ class _UnitVectors(Manifold):
 class Sphere(_UnitVectors):
     """Unit vectors along the axis `dim`. Retractions: "projection" (default), "exp".
 
+    The formulas are from Boumal, "An introduction to optimization on smooth manifolds" (2023).
+
     >>> Sphere().project(torch.tensor([3.0, 4.0]))
     tensor([0.6000, 0.8000])
     """
@@ -143,6 +152,8 @@ class Sphere(_UnitVectors):
 class Oblique(_UnitVectors):
     """Matrices with unit rows. Retractions: "projection" (default), "exp".
 
+    It is a product of spheres (Absil and Gallivan, 2006).
+
     >>> Oblique().project(torch.tensor([[3.0, 4.0], [0.0, 2.0]]))
     tensor([[0.6000, 0.8000],
             [0.0000, 1.0000]])
@@ -155,6 +166,8 @@ class Oblique(_UnitVectors):
 @dataclass(frozen=True)
 class ComplexCircle(_UnitVectors):
     """Complex tensors whose entries have modulus 1. Retractions: "projection" (default), "exp".
+
+    It is a product of circles (Boumal, "Nonconvex phase synchronization", 2016).
 
     >>> ComplexCircle().project(torch.tensor([3 + 4j]))
     tensor([0.6000+0.8000j])

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .angles import parallel_in_the_group, relative_log, squared_angles
 from .base import real_entries
+from .branching import anywhere
 from .capabilities import FIXED_NORM
-from .matrices import add_product
+from .matrices import add_product, orientation
 from .orthonormal import Orthonormal, on_columns
-from .retraction import Retraction
+from .shooting import stiefel_log
+from .smooth import real_product
+from .sphere import Sphere
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,11 @@ class Stiefel(Orthonormal):
     Real square ones form two components, of determinant 1 and -1. No optimizer can cross from one
     to the other, so start in the right one, or solve once from each.
 
-    Retractions: "polar" (default) and "exp" of second order; "qr" and "cayley" of first.
+    `log` and `dist` come from an iteration, unless the matrices are square. It finds the shortest
+    geodesic if its length is below π, and raises ValueError if it finds none.
+
+    Retractions: "polar" (default) and "exp" of second order; "qr" and "cayley" of first. The
+    formulas are from Edelman, Arias and Smith (1998), and Absil, Mahony and Sepulchre (2008).
 
     >>> x = Stiefel().random(5, 2)
     >>> torch.allclose(x.T @ x, torch.eye(2), atol=1e-6)
@@ -33,15 +41,40 @@ class Stiefel(Orthonormal):
         overlap = x.mH @ u
         return add_product(u, x, overlap + overlap.mH, -0.5)
 
-    def named_retractions(self) -> list[Retraction]:
-        return [
-            Retraction(self.retract, order=2, name="polar", polar_form=self._polar_form),
-            Retraction(self._qr, order=1, name="qr"),
-            Retraction(self._cayley, order=1, name="cayley"),
-            Retraction(self.exp, order=2, name="exp"),
-        ]
+    @on_columns
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        if x.shape[-1] == x.shape[-2]:
+            _require_one_component(x, y)
+            return x @ relative_log(x, y)
+        return Sphere(-2).log(x, y) if x.shape[-1] == 1 else stiefel_log(x, y)
+
+    def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
+        if x.shape[-1] == x.shape[-2]:
+            _require_one_component(x, y)
+            return squared_angles(x, y)
+        if min(x.shape[-2:]) == 1:
+            return Sphere().squared_dist(x.flatten(-2), y.flatten(-2))
+        velocity = self.log(x, y)
+        return self._sum(real_product(velocity, velocity))
+
+    @on_columns
+    def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        if x.shape[-1] == x.shape[-2]:
+            _require_one_component(x, y)
+            return parallel_in_the_group(x, y, u)
+        if x.shape[-1] == 1:
+            return Sphere(-2).parallel_transport(x, y, u)
+        return super().parallel_transport(x, y, u)
 
     def tangent_dimension(self, x: Tensor) -> int:
         columns = min(x.shape[-2:])
         constraints = columns**2 if x.is_complex() else columns * (columns + 1) // 2
         return real_entries(x) - math.prod(x.shape[:-2]) * constraints
+
+
+def _require_one_component(x: Tensor, y: Tensor) -> None:
+    if not x.is_complex() and anywhere(orientation(x.mT @ y) < 0):
+        raise ValueError(
+            "No path joins orthogonal matrices whose determinants differ in sign. Negate a column "
+            "of one of them, or use the chordal distance (x - y).norm()."
+        )

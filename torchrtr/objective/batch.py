@@ -164,11 +164,15 @@ class BatchPoint:
             )
         )
 
-    def rough_hessian(self, u: Tensor) -> Tensor:
-        """Hess f[u] plus a normal part."""
+    def rough_hessian(self, u: Tensor, *, for_steps: bool = False) -> Tensor:
+        """Hess f[u] plus a normal part. `for_steps` is as for one problem's `Hessian`."""
         products = self.euclidean_product(self.tangent.vectors(u))
         bases = [f.pull_back(p) for f, p in zip(self.tangent.factors, products, strict=True)]
-        return self._with_curvature(self._curvatures, u, bases)
+        terms = [
+            term if part.manifold.capabilities.curvature_in_steps or not for_steps else None
+            for term, part in zip(self._curvatures, self.space.parts, strict=True)
+        ]
+        return self._with_curvature(terms, u, bases)
 
     def hessian(self, u: Tensor) -> Tensor:
         return self.tangent.project(self.rough_hessian(u))

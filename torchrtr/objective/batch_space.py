@@ -10,6 +10,7 @@ from torch import Tensor
 from .._precision import epsilon
 from ..manifolds import Manifold
 from ..manifolds.base import real_entries
+from ..manifolds.own_metric import tangent_space
 from ..manifolds.retraction import RetractionError
 from ..manifolds.tangent_space import Curvature, TangentSpace
 from .space import Values
@@ -20,7 +21,7 @@ class _OneByOne(TangentSpace):
 
     def __init__(self, manifold: Manifold, x: Tensor) -> None:
         super().__init__(manifold, x)
-        self._spaces = [manifold.tangent_space_at(point) for point in x]
+        self._spaces = [tangent_space(manifold, point) for point in x]
 
     def vector(self, coordinates: Tensor) -> Tensor:
         return self._each(lambda space, u: space.vector(u), coordinates)
@@ -56,7 +57,7 @@ class Copies:
         self.radius = manifold.retraction().radius
 
     def tangent(self, x: Tensor) -> TangentSpace:
-        return self._stacked.tangent_space_at(x) if self._stacked else _OneByOne(self.manifold, x)
+        return tangent_space(self._stacked, x) if self._stacked else _OneByOne(self.manifold, x)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
         """NaN where it fails."""
@@ -80,6 +81,12 @@ class Copies:
             if len(x) == 1:
                 return torch.full_like(x, math.nan)
         return torch.cat([self.place(half) for half in x.chunk(2)])
+
+    def way_inside(self, x: Tensor, gradient: Tensor) -> Tensor | None:
+        if self._stacked or type(self.manifold).way_inside is Manifold.way_inside:
+            return (self._stacked or self.manifold).way_inside(x, gradient)
+        ways = map(self.manifold.way_inside, x, gradient)
+        return torch.stack([torch.zeros_like(x[0]) if way is None else way for way in ways])
 
     def equivalent_points(self, x: Tensor, generator: torch.Generator) -> Tensor | None:
         return self._on_a_quotient(lambda manifold, x: manifold.equivalent_point(x, generator), x)

@@ -18,7 +18,8 @@ from .products import AutogradProducts, FiniteDifferences, ProductSource, UserPr
 from .space import Values
 
 _NO_SECOND_DERIVATIVE = re.compile(
-    "not implemented|must implement|differentiate twice|double backward|Could not run|not supported",
+    "not implemented|must implement|differentiate twice|double backward|Could not run"
+    "|not supported",
     re.IGNORECASE,
 )
 
@@ -29,8 +30,9 @@ class Hessian:
     Every source gives the Euclidean product; the manifold's curvature term is always exact.
     """
 
-    def __init__(self, point: Point) -> None:
-        self.point, self._objective = point, point.objective
+    def __init__(self, point: Point, *, for_steps: bool = False) -> None:
+        """`for_steps` leaves out the curvature terms that would only mislead a step."""
+        self.point, self._objective, self._for_steps = point, point.objective, for_steps
         self.differences, self._autograd = FiniteDifferences(point), AutogradProducts(point)
         self._sources: dict[str, ProductSource] = {
             AUTOGRAD: self._autograd if point.create_graph else self.differences,
@@ -111,7 +113,7 @@ class Hessian:
 
     @cached_property
     def _convert(self) -> Callable[[Values, Values], Tensor]:
-        return self.point.tangent.hessian(self.point.euclidean_gradient)
+        return self.point.tangent.hessian(self.point.euclidean_gradient, for_steps=self._for_steps)
 
     def _autograd_failure(self, product: Values) -> str | None:
         if error := self._autograd.error:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._precision import epsilon
 from .._warnings import warn
 from ..linalg.norms import norm
-from ..manifolds.retraction import RetractionError
+from ..manifolds.retraction import OffManifoldError, RetractionError
 from .closure import Evaluation, Gradients, differentiate, has_reentrant_checkpoint
 from .objective import AUTOGRAD, Objective
 from .space import Tangent, Values
@@ -84,12 +84,23 @@ class Point:
             )
         except (RetractionError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return None
+        return self.trial(values, second_order=second_order, improve=improve)
+
+    def trial(
+        self, values: Values, *, second_order: bool | None = None, improve: Improver | None = None
+    ) -> "Point | None":
+        """The point with these values, or None if it or its cost is not finite."""
         if not math.isfinite(self.space.flatten(values).sum().item()):
             return None
         second_order = self.second_order if second_order is None else second_order
-        trial = Point(
-            self.objective, improve(values) if improve else values, second_order=second_order
-        )
+        try:
+            trial = Point(
+                self.objective, improve(values) if improve else values, second_order=second_order
+            )
+        except OffManifoldError:
+            if self.objective.ranks.group is not None:  # The other ranks wait for this one's cost.
+                raise
+            return None
         return trial if math.isfinite(trial.loss) else None
 
     def neighbour(self, step: Tensor) -> "Point | None":

@@ -66,9 +66,7 @@ def _lacks_invariance(point: Point) -> str | None:
         if not _is_rounding(point, k, abs(loss - point.loss)):
             return (
                 f"The cost is not invariant on {geometry.manifold}: it changes from "
-                f"{point.loss:.6g} to {loss:.6g} when X becomes XQ for an orthogonal Q, which is "
-                "the same point. Make it depend on XXᴴ alone, or use Stiefel() for orthonormal "
-                "columns and a plain parameter for a factor."
+                f"{point.loss:.6g} to {loss:.6g} {geometry.manifold.invariance}"
             )
     return None
 

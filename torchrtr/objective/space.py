@@ -9,6 +9,7 @@ from .._precision import epsilon, widen, working_dtype
 from .._sharding import is_sharded
 from ..manifolds import Euclidean
 from ..manifolds.base import flatten, real_entries
+from ..manifolds.own_metric import tangent_space
 from ..parameter import geometry_of
 
 Values = list[Tensor]
@@ -155,7 +156,7 @@ class Tangent:
     def __init__(self, space: Space, values: Values) -> None:
         self._space, self._values = space, values
         pairs = list(zip(space.geometries, values, strict=True))
-        self._factors = [geometry.manifold.tangent_space_at(x) for geometry, x in pairs]
+        self._factors = [tangent_space(geometry.manifold, x) for geometry, x in pairs]
 
     @property
     def dimension(self) -> int:
@@ -192,10 +193,19 @@ class Tangent:
         pairs = zip(self._factors, derivatives, strict=True)
         return self._space.flatten([factor.pull_back(derivative) for factor, derivative in pairs])
 
-    def hessian(self, euclidean_gradient: Values) -> Callable[[Values, Values], Tensor]:
+    def hessian(
+        self, euclidean_gradient: Values, *, for_steps: bool = False
+    ) -> Callable[[Values, Values], Tensor]:
         """The map (u, ∇²f[u]) ↦ Hess f[u], short of its last projection. u is split."""
         space, factors = self._space, self._factors
-        curvatures = [f.curvature(g) for f, g in zip(factors, euclidean_gradient, strict=True)]
+        curvatures = [
+            factor.curvature(gradient)
+            if geometry.capabilities.curvature_in_steps or not for_steps
+            else None
+            for factor, gradient, geometry in zip(
+                factors, euclidean_gradient, space.geometries, strict=True
+            )
+        ]
 
         def convert(pieces: Values, products: Values) -> Tensor:
             if space.single_shape:

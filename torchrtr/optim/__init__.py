@@ -4,6 +4,7 @@ from ..solvers.result import Record, Result
 from .adam import RiemannianAdam
 from .arc import ARC
 from .armijo import RiemannianArmijo
+from .augmented_lagrangian import AugmentedLagrangian, ConstrainedResult
 from .cg import RiemannianCG
 from .lbfgs import RiemannianLBFGS
 from .rtr import RTR
@@ -13,6 +14,8 @@ from .wrapper import riemannian
 __all__ = [
     "ARC",
     "RTR",
+    "AugmentedLagrangian",
+    "ConstrainedResult",
     "Record",
     "Result",
     "RiemannianAdam",

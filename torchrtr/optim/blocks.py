@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._precision import working_dtype
 from .._sharding import copies_of, from_local_rows, from_whole, is_sharded, local_part, whole
+from ..manifolds.own_metric import tangent_space
 from ..manifolds.tangent_space import TangentSpace
 from ..parameter import FLAT, geometry_of
 
@@ -76,7 +77,7 @@ class Block:
 
     @cached_property
     def tangent(self) -> TangentSpace:
-        return self.manifold.tangent_space_at(self.x)
+        return tangent_space(self.manifold, self.x)
 
     def release(self) -> None:
         """Free what was computed or gathered."""

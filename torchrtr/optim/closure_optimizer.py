@@ -50,6 +50,11 @@ class ClosureOptimizer(RiemannianOptimizer):
         super().add_param_group(param_group)
         self._fill_state()
 
+    def _forget_the_cost(self) -> None:
+        """Drop what was learned of the last closure, such as a radius that a stall wore down."""
+        kept = self._solver_state
+        self._solver_state = self._state_type(iteration=kept.iteration, fell_back=kept.fell_back)
+
     def _fill_state(self) -> None:
         """torch's distributed checkpoints require a tensor in each parameter's state."""
         for parameter in self._parameters:

@@ -1,0 +1,111 @@
+"""The method of multipliers: the penalty term, and how multipliers and penalties are updated.
+
+After Liu and Boumal, "Simple algorithms for optimization on Riemannian manifolds with constraints"
+(2020). Each constraint has its own penalty and tolerance, as in Powell (1969), so its units do not
+matter. All constraints are one flat vector c: first those with c = 0, then those with c ≤ 0.
+"""
+
+import torch
+from scipy.sparse.linalg import LinearOperator, lsqr
+from torch import Tensor
+
+from ..linalg.norms import norm
+from ..objective.jacobian import Jacobian
+
+# At first the penalty curves this many times as much as the cost's slope over the point's size.
+_FIRST_STIFFNESS = 10.0
+# A penalty grows by the first factor unless its constraint's error has shrunk by the second.
+GROWTH, _SHRINK = 10.0, 8.0
+# Default tolerances are the larger of this share of a constraint's terms, and so many roundings.
+_ACCURACY, _ROUNDINGS = 1e-9, 32
+# The fit leaves alone what nearly dependent constraints do not determine, and is only a polish.
+_DAMPING, _MOST_FITTING = 1e-3, 50
+
+
+class Multipliers:
+    """In float64.
+
+    Attributes:
+        values: the estimates λ and μ ≥ 0.
+        penalties: each constraint's ρ.
+        slopes: the largest norm that each one's gradient has had.
+        floors: what rounding the point does to each.
+    """
+
+    def __init__(self, values: Tensor, equalities: int, tol: float | None, epsilon: float) -> None:
+        self.values, self._tol, self._epsilon = values, tol, epsilon
+        self._is_equality = torch.arange(len(values), device=values.device) < equalities
+        self.penalties = torch.ones_like(values)
+        self.slopes, self._sizes = torch.zeros_like(values), torch.zeros_like(values)
+        self.floors = torch.zeros_like(values)
+        self._last_errors = torch.full_like(values, torch.inf)
+
+    def start(self, c: Tensor, slopes: Tensor, cost_scale: float, length: float) -> None:
+        """Choose the penalties, from the norms of the constraints' gradients and the point's."""
+        reach = torch.maximum(slopes * length, self.violations(c))
+        reach = reach.where(reach > 0, c.abs().where(c != 0, 1))
+        self.penalties = _FIRST_STIFFNESS * cost_scale / reach / reach
+
+    def measure(self, slopes: Tensor, terms: Tensor, largest_entry: float) -> None:
+        """Note the constraints' scales. `terms` is the norm of ∇cᵢ ∘ x."""
+        self.slopes = self.slopes.maximum(slopes)
+        # Terms that vanish at the solution, as in x ≥ 0, keep the size that they have had.
+        self._sizes = terms.maximum(self._sizes.minimum(slopes * largest_entry))
+        self.floors = _ROUNDINGS * self._epsilon * slopes * largest_entry
+
+    def term(self, c: Tensor) -> Tensor:
+        """λc + ρc²/2; for an inequality, its minimum over the slack, up to a constant."""
+        values, penalties = self.values.to(c.dtype), self.penalties.to(c.dtype)
+        is_slack = ~self._is_equality & (values + penalties * c.detach() < 0)
+        c = torch.where(is_slack, -values / penalties, c)
+        return (c * (values + penalties * c / 2)).sum()
+
+    def violations(self, c: Tensor) -> Tensor:
+        return torch.where(self._is_equality, c.abs(), c.relu())
+
+    def estimates(self, c: Tensor) -> Tensor:
+        """The multipliers with which the Lagrangian's gradient is that of the penalized cost."""
+        estimates = self.values + self.penalties * c
+        return torch.where(self._is_equality, estimates, estimates.relu())
+
+    def update(self, c: Tensor) -> bool:
+        """After a solve. Returns whether feasibility and complementarity hold."""
+        # For an inequality, max(c, −μ/ρ): it is met, and either active or without a multiplier.
+        errors = torch.where(self._is_equality, c, c.maximum(-self.values / self.penalties)).abs()
+        is_met = errors <= self.tolerances
+        self.values = self.estimates(c)
+        is_slow = ~is_met & (errors > self._last_errors / _SHRINK)
+        self.penalties = torch.where(is_slow, GROWTH * self.penalties, self.penalties)
+        self._last_errors = errors
+        return bool(is_met.all())
+
+    def refine(self, gradient: Tensor, jacobian: Jacobian) -> float:
+        """Fit the active multipliers to the cost's gradient. Returns the Lagrangian's ‖grad‖.
+
+        The estimates λ + ρc carry ρ times the rounding error of c, and this fit does not.
+        """
+        if not (is_active := (self._is_equality | (self.values > 0)) & (self.slopes > 0)).any():
+            return norm(gradient)
+        units = self.slopes.reciprocal().where(is_active, 0)
+        residual = gradient + jacobian.gradient_of(self.values)
+        if not (size := norm(residual)):
+            return size
+        operator = LinearOperator(
+            (len(gradient), len(units)),
+            lambda w: jacobian.gradient_of(units * units.new_tensor(w)).double().numpy(force=True),
+            lambda u: (units * jacobian.slopes_along(gradient.new_tensor(u))).numpy(force=True),
+            dtype=float,
+        )
+        target = (-residual / size).double().numpy(force=True)
+        change = lsqr(operator, target, damp=_DAMPING, iter_lim=_MOST_FITTING)[0]
+        fitted = self.values + size * units * units.new_tensor(change)
+        fitted = torch.where(self._is_equality, fitted, fitted.relu())
+        if (fitted_size := norm(gradient + jacobian.gradient_of(fitted))) < size:
+            self.values, size = fitted, fitted_size
+        return size
+
+    @property
+    def tolerances(self) -> Tensor:
+        if self._tol is not None:
+            return torch.full_like(self.values, self._tol)
+        return max(_ACCURACY, _ROUNDINGS * self._epsilon) * self._sizes + self.floors
