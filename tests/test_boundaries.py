@@ -93,3 +93,60 @@ def test_a_vanishing_singular_value_does_not_hold_back_the_others():
     start = torch.diag(torch.tensor([3, 1, 1e-9, 0, 0, 0, 0, 0], dtype=F64))[:, :7]
     x = rt.ManifoldParameter(start, rt.FixedRank(3))
     assert rt.RTR([x]).minimize(lambda: (x - target).square().sum()).loss < 1e-15
+
+
+def assignment(size, real):
+    costs = randn(size, size, seed=size).to(real)
+    best = costs[scipy.optimize.linear_sum_assignment(costs)].sum().item()
+    return rt.DoublyStochastic(), torch.eye(size) + 1e-30, lambda x: (costs * x).sum(), best
+
+
+def nearest(manifold, start, target, best):
+    return lambda real: (manifold, start, lambda x: (x - target.to(real)).square().sum(), best)
+
+
+def diagonal(*entries):
+    return torch.tensor(entries, dtype=F64).diag()
+
+
+TURN = torch.linalg.qr(randn(3, 3)).Q
+LOW_RANK = randn(9, 2) @ randn(2, 8, seed=1)
+# Each starts where the metric hides the way to the optimum, or has that on the boundary.
+CORNERS = {
+    "small assignment": lambda real: assignment(5, real),
+    "larger assignment": lambda real: assignment(12, real),
+    "simplex": nearest(rt.Simplex(), torch.tensor([1, 1e-30, 1e-30]), torch.tensor([0, 2, 0]), 1),
+    "positive": nearest(rt.Positive(), torch.full((2,), 1e-30), torch.tensor([3, -2]), 4),
+    "singular start": nearest(
+        rt.SymmetricPositiveDefinite(), diagonal(1, 1, 1e-25), TURN @ diagonal(1, 2, 3) @ TURN.T, 0
+    ),
+    "singular optimum": nearest(
+        rt.SymmetricPositiveDefinite(), torch.eye(3), TURN @ diagonal(2, 1, -1) @ TURN.T, 1
+    ),
+    "rim": nearest(rt.PoincareBall(), torch.tensor([0.9999, 0]), torch.tensor([-0.3, 0.2]), 0),
+    "wrong direction": nearest(rt.FixedRank(2), diagonal(3, 0, 0, 3e-5), diagonal(3, 2, 1, 0), 1),
+    "too high a rank": nearest(rt.FixedRank(4), randn(9, 8, seed=2), LOW_RANK, 0),
+}
+
+
+@both_precisions
+@pytest.mark.parametrize("corner", CORNERS)
+@pytest.mark.parametrize("solver", ["rtr", "arc", "lbfgs", "batch"])
+def test_a_verdict_at_a_boundary_is_the_optimum(real, corner, solver):
+    manifold, start, cost, best = CORNERS[corner](real)
+    if solver == "batch":
+        found = rt.minimize_batch(cost, start.to(real)[None], manifold)[0]
+    else:
+        found = rt.minimize(cost, start.to(real), manifold, method=solver, max_iter=400)
+    assert found.converged or solver == "lbfgs", found
+    if found.converged:
+        assert abs(found.loss - best) <= torch.finfo(real).eps * (300 + 50 * abs(best))
+    if found.status == "second_order" and "assignment" in corner:
+        assert found.lambda_min > -1e-3
+
+
+@pytest.mark.parametrize("corner", ["small assignment", "simplex", "positive", "singular start"])
+def test_explicit_tolerances_do_not_hide_the_way_inside(corner):
+    manifold, start, cost, best = CORNERS[corner](F64)
+    found = rt.minimize(cost, start.double(), manifold, method="cg", eps_g=1e-6)
+    assert found.loss.item() == pytest.approx(best, abs=1e-4)

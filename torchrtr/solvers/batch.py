@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -121,7 +122,7 @@ class BatchTrustRegion:
     def _iterate(self, point: BatchPoint) -> None:
         state, rows, max_iter = self.state, point.rows, self._options.max_iter
         self._record(point)
-        first_image = point.rough_hessian(unit_rows(point.gradient))
+        first_image = point.rough_hessian(unit_rows(point.gradient), for_steps=True)
         eps_g = self._eps_g(point, first_image)
         stage = torch.full_like(rows, Stage.RUNNING)
         stage[state.iterations[rows] >= _MOST_ITERATIONS] = Stage.IN_DOUBT
@@ -187,7 +188,7 @@ class BatchTrustRegion:
         enough = small_enough(eps_g, point.euclidean_grad_norm, point.epsilon)
         is_cauchy = options.region.subproblem == "cauchy"
         return truncated_cg(
-            point.rough_hessian,
+            partial(point.rough_hessian, for_steps=True),
             point.tangent.project,
             point.gradient.where(mask[:, None], 0),
             radius,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.batched import dot, norms
+from ..manifolds.smooth import real_product
 from ..objective.batch import BatchPoint
 from ..objective.hessian_check import TOLERANCE
 from ..objective.noise import simpson_rise
@@ -19,6 +20,7 @@ from ..objective.premises import MARGIN
 from .batch_model import batch_model
 from .examination import NEAREST
 from .iterate import Tolerances
+from .probes import GROWTH
 
 # The search along a flat direction crosses ten orders in these steps.
 _GROWTH, _MOST_LENGTHS = 8.0, 12
@@ -60,7 +62,7 @@ class BatchExamination:
 
     def findings(self) -> Findings:
         point, (eps_g, eps_h, max_lanczos, _) = self._point, self._tolerances
-        is_clear, none = self._premises_hold(), ~self._all
+        is_clear, none = self._premises_hold() & ~self._falls_inside(), ~self._all
         unknown = torch.full_like(point.loss, math.nan)
         found = Findings(is_clear, none, none, point, point.gradient, unknown, unknown)
         if not self._dimension:
@@ -193,6 +195,32 @@ class BatchExamination:
                     break
             # Without a scale, as at a cost of exactly 0, the search has not got anywhere.
             falls[asked] |= is_level & (length * norms(side) < norms(point.position).clamp_min(1))
+        return falls
+
+    def _falls_inside(self) -> Tensor:
+        """Whether the cost may fall along a manifold's way back from its boundary."""
+        point, falls, eps_g = self._point, ~self._all, self._tolerances.eps_g
+        for k, part in enumerate(point.space.parts if eps_g != math.inf else ()):
+            x, gradient = point.values[k], point.euclidean_gradient[k]
+            if (direction := part.way_inside(x, gradient)) is None:
+                continue
+            slopes = -real_product(direction, gradient).reshape(len(x), -1).sum(1) / point.units
+            declined = (eps_g or 0.0) / point.units * norms(point.position).clamp_min(1)
+            least = self._harmless + declined
+            if not (asked := slopes > GROWTH * least).any():
+                continue
+            lengths = (GROWTH * least / slopes)[asked].view(-1, *[1] * (x.ndim - 1))
+            values = [each[asked] for each in point.values]
+            values[k] = part.place(x[asked] + lengths.to(x.dtype.to_real()) * direction[asked])
+            change = (
+                BatchPoint(point.objective, point.rows[asked], values, order=0).loss
+                - point.loss[asked]
+            )
+            # A cost that stays level is a doubt only if the step was too short to survive.
+            is_lost = (values[k] - x[asked]).flatten(1).norm(dim=1) < (
+                lengths * direction[asked]
+            ).flatten(1).norm(dim=1) / 2
+            falls[asked] |= (change < -least[asked]) | is_lost
         return falls
 
     def _premises_hold(self) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from .._random import private_generator
 from ..linalg.norms import norm
 from ..linalg.operator import SmallestEigenvalue
+from ..manifolds.smooth import real_product
 from ..objective.noise import (
     VANISHED,
     Survey,
@@ -18,7 +19,7 @@ from ..objective.noise import (
 from ..objective.objective import FINITE_DIFFERENCE
 from .iterate import Iterate, Lead, Solver, Tolerances
 from .newton_model import CheckedModel, Newton, Softest
-from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
+from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower, search_inside
 
 # Within this many roundings of a flat minimum, like that of x⁴, a step gains less than its noise.
 NEAREST = 16
@@ -115,6 +116,21 @@ class Examination:
         return max(abs(step.double().dot(hessian(step).double()).item()) for step in steps) / 2
 
     @cached_property
+    def clearance_cost(self) -> float:
+        """What it costs that a retraction stops just short of the boundary."""
+        point, total = self.point, 0.0
+        for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
+            clearance = point.space.geometries[k].manifold.clearance(x)
+            if clearance is None or not clearance.any():
+                continue
+            vectors = [clearance if y is x else torch.zeros_like(y) for y in point.values]
+            bend = real_product(clearance, self.iterate.hessian.euclidean(vectors)[k]).sum().item()
+            rise = (clearance.norm() * gradient.norm()).item()
+            # A cost that falls ever faster, as a logarithm does, has more to gain than its slope.
+            total += 2 * rise if bend > -_FAR * rise else 0.0
+        return total
+
+    @cached_property
     def could_polish(self) -> bool:
         """Whether the Newton step gains more than the noise of the cost without its constant."""
         decrement, epsilon = self.newton.decrement, self.point.epsilon
@@ -165,6 +181,13 @@ class Examination:
             point=lowest.with_second_order() if self.point.second_order else lowest,
             length=norm(self.point.displacement(lowest)),
         )
+
+    def lead_inside(self) -> Lead | None:
+        """An explicit eps_g declines what such a slope gains over the point's own length."""
+        point, eps_g = self.point, self._tolerances.eps_g
+        if eps_g == math.inf:
+            return None
+        return search_inside(point, rounding_noise(point) + (eps_g or 0.0) * point.size)
 
     def lead_by_newton(self) -> Lead | None:
         lead = backtrack(self._checked.model, self.point, self.newton, self.noise, self._longest)

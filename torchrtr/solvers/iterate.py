@@ -117,9 +117,11 @@ class Iterate:
     def step_hessian(self) -> Hessian:
         """The Hessian for first-order steps, which may be a cheaper one than claims rest on."""
         if self.hessian_closure is None:
-            return self.hessian if self.point.second_order else Hessian(self.point)
+            is_whole = all(g.capabilities.curvature_in_steps for g in self.point.space.geometries)
+            is_shared = is_whole and self.point.second_order
+            return self.hessian if is_shared else Hessian(self.point, for_steps=True)
         smaller = self.point.objective.with_closure(self.hessian_closure)
-        return Hessian(Point(smaller, self.point.values, second_order=True))
+        return Hessian(Point(smaller, self.point.values, second_order=True), for_steps=True)
 
 
 class Solver(ABC):

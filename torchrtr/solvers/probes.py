@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from ..linalg.norms import norm
+from ..manifolds.smooth import real_product
 from ..objective import Point
 from ..objective.noise import ROUNDINGS, comparison_noise, survey
 from .iterate import Lead
 from .newton_model import Newton, NewtonModel
 
 # A dip that fits between two such lengths is hardly deeper than the noise it starts from.
-_GROWTH = 4.0
+GROWTH = 4.0
 # Enough to cross the digits of float64 one and a half times.
 _MOST_TRIALS = 40
 
-WIDEST_RANGE = _GROWTH ** (_MOST_TRIALS - 1)
+WIDEST_RANGE = GROWTH ** (_MOST_TRIALS - 1)
 """The ratio of the longest step of a search to its shortest."""
 
 
@@ -44,7 +45,7 @@ def backtrack(
         elif point.is_negligible(step, share * length):
             break
         else:
-            share /= _GROWTH
+            share /= GROWTH
     return None
 
 
@@ -74,10 +75,47 @@ def explore(
                 best = trial, t
             if t >= longest or (best and not greedy):
                 break
-            t = min(_GROWTH * t, longest)
+            t = min(GROWTH * t, longest)
         if best and is_clearly_lower(point, best[0], noise):
             return Lead(point=best[0], length=best[1])
     return None
+
+
+def search_inside(point: Point, least: float) -> Lead | None:
+    """Look for a decrease of more than `least` away from a boundary, where the metric hides it."""
+    space = point.space
+    for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
+        manifold = space.geometries[k].manifold
+        if not point.used[k] or (direction := manifold.way_inside(x, gradient)) is None:
+            continue
+        direction, slope = _where_it_gains(direction, gradient, manifold.factor_axes(x))
+        if not slope > GROWTH * least:
+            continue
+        best, t = point, max(GROWTH * least / slope, 1 / WIDEST_RANGE)
+        while t < GROWTH:
+            values = list(point.values)
+            try:
+                values[k] = manifold.project(x + min(t, 1.0) * direction)
+            except ValueError:
+                break
+            trial = point.trial(space.rounded(values))
+            if trial is None or trial.loss > best.loss + least:
+                break
+            best, t = (trial if trial.loss < best.loss else best), GROWTH * t
+        if best is not point and is_clearly_lower(point, best, least):
+            # No tangent vector leads there. A trust region starts again at a length of its own.
+            return Lead(point=best, length=min(norm(point.displacement(best)), point.size))
+    return None
+
+
+def _where_it_gains(
+    direction: Tensor, gradient: Tensor, axes: tuple[int, ...]
+) -> tuple[Tensor, float]:
+    """Parts that are at their optimum would only add curvature, so each moves as it gains."""
+    gains = -real_product(direction, gradient)
+    gains = (gains.sum(axes, keepdim=True) if axes else gains).relu()
+    shares = (gains / gains.max()).nan_to_num(0)
+    return shares * direction, (shares * gains).sum().item()
 
 
 def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:

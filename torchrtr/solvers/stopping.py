@@ -15,9 +15,11 @@ from .._warnings import warn
 from ..linalg import NonFiniteProductError
 from ..linalg.norms import norm
 from ..objective import Point
+from ..objective.noise import rounding_noise
 from ..objective.premises import MISSING_SLOPE, broken_premise, hides_parameters
 from .examination import Examination
 from .iterate import Iterate, Lead, Move, Solver, Stall, Tolerances, Verdict
+from .probes import search_inside
 
 # The relative size of a candidate's gradient, where the dtype allows it.
 _SECOND_ORDER_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-10, 1e-8
@@ -29,6 +31,8 @@ CLEARLY_NEGATIVE = 1 / 3
 REAL_FALL = 0.99
 # A saddle that only the slopes can show is left this often in a run. More would be idling.
 _MOST_BLIND_ESCAPES = 8
+# Rare enough to cost little where it finds nothing.
+_SHORTCUT_EVERY = 8
 
 _KINK = (
     "The cost is not smooth here: its slope jumps, as that of abs, max or a norm does. The point "
@@ -96,6 +100,7 @@ class CriticalPointRule:
         if stall and stall.is_final and not is_small:
             return Verdict("stalled", stall.reason)
         if not (is_small or stall or (iterate.was_probed and given is None)):
+            iterate.lead = iterate.lead or self._shortcut(iterate, solver)
             return None
         if fault := broken_premise(point):
             warn(fault)
@@ -106,6 +111,14 @@ class CriticalPointRule:
             return finding
         iterate.stall, iterate.lead = None, None if finding is _GO_ON else finding
         return None
+
+    def _shortcut(self, iterate: Iterate, solver: Solver) -> Lead | None:
+        """Along a boundary the metric makes every way long, so now and then look for one inside."""
+        point, state = iterate.point, solver.state
+        if solver.has_capped_step or not state.step_norm or state.iteration % _SHORTCUT_EVERY:
+            return None
+        pace = rounding_noise(point, at_most=True) + point.grad_norm * state.step_norm
+        return search_inside(point, pace)
 
     def _candidate_eps_g(self, iterate: Iterate, solver: Solver) -> float:
         point, state = iterate.point, solver.state
@@ -141,7 +154,7 @@ class CriticalPointRule:
         uses_model = eps_h != math.inf or (eps_g is None and not is_exact)
         evidence = Examination(iterate, solver, self._tolerances, uses_model=uses_model)
         try:
-            finding = self._test_smoothness(evidence, is_small)
+            finding = evidence.lead_inside() or self._test_smoothness(evidence, is_small)
             if not finding and eps_g is None:
                 finding = self._test_decrement(evidence, solver)
             # A stall is tested too: it may be a saddle whose gradient is only rounding error.
@@ -187,7 +200,9 @@ class CriticalPointRule:
         if point.grad_norm == 0:
             return None
         newton, noise = evidence.newton, evidence.noise
-        rounding_cost = evidence.rounding_cost if newton.decrement > noise else 0.0
+        rounding_cost = (
+            evidence.rounding_cost + evidence.clearance_cost if newton.decrement > noise else 0.0
+        )
         settled = newton.is_complete and is_within_noise(newton.decrement, noise, rounding_cost)
         # A constant added to the cost raises its noise, but the slopes still show the way.
         if (not settled or (not iterate.stall and evidence.could_polish)) and solver.rescale(
