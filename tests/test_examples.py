@@ -65,6 +65,25 @@ def test_muon_transformer(run):
         assert found[f"{name}, error in the constraint"] < 1e-5
 
 
+def test_large_completion(run):
+    assert run("large_completion", "--size", 500)["error on held-out entries"] < 1e-5
+
+
+def test_nonnegative_pca(run):
+    found = run("nonnegative_pca")
+    x, result, covariance = found["x"].data, found["result"], found["covariance"]
+    support = x > 1e-6
+    assert (result.converged, found["violation"] < 1e-8) == (True, True)
+    assert -result.loss == pytest.approx(torch.linalg.eigvalsh(covariance[support][:, support])[-1])
+    assert found["overlap with the signal"] > found["overlap of plain PCA"]
+
+
+def test_hyperbolic_classifier(run):
+    found = run("hyperbolic_classifier", "--steps", 150)
+    assert found["held-out accuracy"] > 0.9
+    assert abs(found["learned c"] - 1) > 0.1
+
+
 def test_digits_classifier(run):
     found = run("digits_classifier", "--epochs", 15)
     assert found["held-out accuracy"] > 0.95

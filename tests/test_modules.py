@@ -283,5 +283,7 @@ def test_training_goes_on_after_unconstrain(make):
 
 def test_export():
     layer, inputs = constrained(), torch.randn(2, 5)
-    assert_close(torch.export.export(layer, (inputs,), strict=False).module()(inputs), layer(inputs))
+    assert_close(
+        torch.export.export(layer, (inputs,), strict=False).module()(inputs), layer(inputs)
+    )
     assert layer.weight.manifold == rt.Stiefel()
