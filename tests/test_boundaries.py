@@ -150,3 +150,10 @@ def test_explicit_tolerances_do_not_hide_the_way_inside(corner):
     manifold, start, cost, best = CORNERS[corner](F64)
     found = rt.minimize(cost, start.double(), manifold, method="cg", eps_g=1e-6)
     assert found.loss.item() == pytest.approx(best, abs=1e-4)
+
+
+def test_steps_inside_give_way_to_newtons():
+    weights, target = torch.logspace(-3, 3, 5, dtype=F64), torch.tensor([0.5, 0.3, 0.2, 0, 0])
+    x = rt.ManifoldParameter(torch.tensor([1e-30] * 4 + [1], dtype=F64), rt.Simplex())
+    result = rt.RTR([x]).minimize(lambda: weights @ (x - target) ** 2 + 1e-3, max_iter=120)
+    assert (result.converged, result.loss) == (True, pytest.approx(1e-3))

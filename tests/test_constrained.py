@@ -229,3 +229,35 @@ def test_optimizers_that_cannot_serve_are_refused():
         rt.AugmentedLagrangian(rt.RiemannianAdam([x]), lambda: x)
     with pytest.raises(ValueError, match="leave out the penalty"):
         rt.AugmentedLagrangian(rt.RTR([x], gradient=lambda x: x), lambda: x)
+
+
+def at(*values, real=F64):
+    return nn.Parameter(torch.tensor(values, dtype=real))
+
+
+@solvers
+@pytest.mark.parametrize(("real", "unit"), [(torch.float32, 1e3), (F64, 1e7)])
+def test_variables_in_mixed_units(make, real, unit):
+    units = torch.tensor([unit, 1 / unit], dtype=real)
+    x = at(0, 0, real=real)
+    result = solve(
+        make, x, lambda x: (x / units - 2).square().sum(), None, lambda x: (x / units).sum() - 1
+    )
+    assert (result.converged, result.loss) == (True, pytest.approx(4.5, rel=1e-4))
+    y = at(unit**2, 0, real=real)
+    result = solve(
+        make, y, lambda y: (y[0] / unit**2 - 1) ** 2 + (y[1] - 2) ** 2, None, lambda y: y[1] - 1
+    )
+    assert (result.converged, result.loss) == (True, pytest.approx(1, rel=1e-4))
+
+
+def test_a_hard_start_is_not_taken_for_infeasibility():
+    steep = solve(
+        rt.RTR, at(15, 0), lambda x: (x - 3).square().sum(), None, lambda x: x.exp().sum() - 2
+    )
+    assert (steep.converged, steep.loss) == (True, pytest.approx(18))
+    x = rt.ManifoldParameter(at(1, 1e-8, 1e-8).data, rt.Simplex())
+    corner = solve(
+        rt.RTR, x, lambda x: x[1] + 2 * x[2], None, lambda x: x[:2] - x.new_tensor([0.3, 0.4])
+    )
+    assert (corner.converged, corner.loss) == (True, pytest.approx(1))

@@ -300,3 +300,8 @@ def test_a_large_rotation_keeps_its_orientation():
     x = ROTATIONS.project(torch.rand(1024, 1024) - 0.5)
     assert ROTATIONS.contains(x)
     assert torch.linalg.slogdet(x.double()).sign == 1
+
+
+def test_coplanar_points_have_a_nearest_rotation():
+    turn = ROTATIONS.random(3, 3, dtype=F64)
+    assert_close(ROTATIONS.project(turn * torch.tensor([3.0, 2, 0])), turn)

@@ -120,3 +120,14 @@ def test_a_parameter_does_not_follow_a_learned_curvature():
     assert x.manifold == rt.PoincareBall(2.0)
     with pytest.raises(ValueError, match="must be positive"):
         ball.dist(x, x)
+
+
+def test_points_outside_and_normals_of_any_size():
+    ball, x, origin = rt.PoincareBall(), torch.tensor([0.1, 0.2, 0.3]), torch.zeros(3)
+    assert ball.dist(10 * x, x).isnan()
+    for size in (1e-25, 1e20):
+        assert_close(ball.dist_to_plane(x, origin, size * x), ball.dist(x, origin))
+    ball.dist_to_plane(
+        x, origin, normal := torch.zeros(3, requires_grad=True), signed=True
+    ).backward()
+    assert normal.grad.norm() < 1

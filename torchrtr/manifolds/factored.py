@@ -18,7 +18,7 @@ from .retraction import Retraction
 from .smooth import squared_norms
 from .tangent_space import Curvature, TangentSpace
 
-# A factor that is zero, as LoRA starts one, is raised to this share of the other.
+# A factor that is zero, as LoRA starts one, is raised until LRᴴ is at most this large.
 _RAISED = 1e-3
 # Longer relative steps go straight. Geodesics bend sharply beside a small singular value.
 _CURVED_WITHIN = 0.05
@@ -173,6 +173,7 @@ class FactoredFixedRank(Manifold):
                 f"Cannot project onto {self}: both factors are zero. Start from random values in "
                 "at least one of them, such as torch.randn."
             )
+        size = size.minimum(1 / size)  # The product must stay small, whatever the balance.
         return _joined(*(_raised(factor, size) for factor in self.factors(x)))
 
     def _violation(self, x: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Hyperbolic space of curvature −c, in two models.
 
 Both write their formulas in s = sinh²(√c · distance / 2), which is smooth where points meet.
-Floating point cannot hold points far from the origin, so a step ends at `_rim` at the latest.
+Floating point cannot hold points far from the origin, so a step ends at `rim` at the latest.
 """
 
 import math
@@ -23,6 +23,8 @@ from .tangent_space import Curvature, Scaled, TangentSpace
 
 # At curvature −1, a step of this length brings a point some fifty times nearer to the rim.
 _LONGEST_STEP = 4.0
+# Rounding to bfloat16 can raise c‖x‖² by nearly this much.
+_ROUNDED_OUT = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,8 +193,10 @@ class PoincareBall(_Hyperbolic):
         With `signed`, it is negative on the side that a points away from.
         """
         c, chord, room = self._c, x - p, self._room(p)
+        largest = a.detach().abs().amax(-1, keepdim=True)  # Keeps its square in range.
+        a = a / largest.masked_fill(largest == 0, 1)
         along = room * _dot(chord, a) - c * _dot(chord, chord) * _dot(p, a)
-        length = _dot(a, a).clamp_min(torch.finfo(a.dtype).tiny).sqrt()
+        length = _dot(a, a).masked_fill(largest == 0, 1).sqrt()
         distance = (2 * c**0.5 * along / (room * self._room(x) * length)).asinh() / c**0.5
         return (distance if signed else distance.abs()).squeeze(-1)
 
@@ -277,10 +281,10 @@ class Hyperboloid(_Hyperbolic):
         squared = self._c * _dot(coordinates, coordinates)
         length = squared.clamp_min(epsilon(x)).sqrt()
         is_short = squared < epsilon(x)
-        angle = length.clamp_max(-2 * math.log(_rim(x)))  # From one rim to the other.
+        angle = length.clamp_max(-2 * math.log(rim(x)))  # From one rim to the other.
         cosh = torch.where(is_short, 1 + squared / 2, angle.cosh())
         moved = cosh * x + torch.where(is_short, 1 + squared / 6, angle.sinh() / length) * u
-        reach = (self._c * _dot(moved[..., 1:], moved[..., 1:]) * (_rim(x) / 2) ** 2).clamp_min(1)
+        reach = (self._c * _dot(moved[..., 1:], moved[..., 1:]) * (rim(x) / 2) ** 2).clamp_min(1)
         return self._project(moved * reach.rsqrt())
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
@@ -313,12 +317,13 @@ class Hyperboloid(_Hyperbolic):
 
 
 def _room(x: Tensor, c: float | Tensor) -> Tensor:
-    """1 − c‖x‖², kept positive for a point that rounding has put on the rim."""
-    return (1 - c * _dot(x, x)).clamp_min(epsilon(x))
+    """1 − c‖x‖²: positive for a point that rounding has put on the rim, and NaN well beyond it."""
+    room = 1 - c * _dot(x, x)
+    return room.clamp_min(epsilon(x)).masked_fill(room < -_ROUNDED_OUT, math.nan)
 
 
 def _inside_the_rim(x: Tensor, c: float | Tensor) -> Tensor:
-    return x * (c * _dot(x, x) / (1 - _rim(x))).clamp_min(1).rsqrt()
+    return x * (c * _dot(x, x) / (1 - rim(x))).clamp_min(1).rsqrt()
 
 
 def _gyration(x: Tensor, y: Tensor, x_room: Tensor, y_room: Tensor, u: Tensor) -> Tensor:
@@ -335,7 +340,7 @@ def _gyration(x: Tensor, y: Tensor, x_room: Tensor, y_room: Tensor, u: Tensor) -
     )
 
 
-def _rim(x: Tensor) -> float:
+def rim(x: Tensor) -> float:
     """The smallest 1 − c‖x‖² in the ball: a third of the digits still tell points apart there."""
     return epsilon(x) ** (2 / 3)
 

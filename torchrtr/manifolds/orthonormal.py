@@ -83,6 +83,7 @@ class Orthonormal(WithFrameRetractions):
     """
 
     _point_ndim = 2
+    _implied: ClassVar[int] = 0  # Columns that the others determine.
 
     @on_columns
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
@@ -133,7 +134,10 @@ class Orthonormal(WithFrameRetractions):
     @on_columns
     def _project(self, x: Tensor) -> Tensor:
         left, singular_values, right = torch.linalg.svd(x.detach(), full_matrices=False)
-        if anywhere(singular_values[..., -1] <= 2 * epsilon(x) * singular_values[..., 0]):
+        if anywhere(
+            singular_values[..., max(x.shape[-1] - 1 - self._implied, 0)]
+            <= 2 * epsilon(x) * singular_values[..., 0]
+        ):
             raise ValueError(
                 f"Cannot project onto {self}: the matrix is rank deficient, so no single point is "
                 "nearest. Start from values of full rank, such as torch.randn."

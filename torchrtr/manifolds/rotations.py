@@ -35,6 +35,7 @@ class SpecialOrthogonal(Orthonormal):
 
     capabilities = FIXED_NORM
     _cayley_order = 2
+    _implied = 1
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return x @ skew_part(x.mT @ u)

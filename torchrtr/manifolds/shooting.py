@@ -18,11 +18,12 @@ from .matrices import hermitian_part, identity_like, polar_factor, skew_part
 # Plain corrections are given up if they do not gain a digit in about ten steps.
 _MOST_CORRECTIONS = 150
 # Gauss-Newton has a Jacobian of 6p⁴ numbers for each copy, and takes seconds at this size.
-_MOST_NEWTON_ENTRIES, _MOST_NEWTON_STEPS = 20 * 20, 100
+_MOST_NEWTON_ENTRIES, _MOST_NEWTON_STEPS = 20 * 20, 50
+_STRETCHES = 1.0, 2.0, 4.0, 8.0
 
 
 def stiefel_log(x: Tensor, y: Tensor) -> Tensor:
-    """For tall matrices. The result is the shortest if its length is below π."""
+    """For tall matrices. A result whose length is below π is the shortest."""
     # The equations have a solution only for frames that are orthonormal to the last digit.
     frame, target = polar_factor(precise(x)), polar_factor(precise(y))
     overlap = frame.mH @ target
@@ -44,7 +45,7 @@ class _Shot:
         start = torch.cat([skew_part(overlap), self._identity.expand_as(overlap)], -1)
         guess, steps = fixed._corrected(start)
         if steps is None:
-            guess = fixed._by_gauss_newton(torch.where(fixed._has_arrived(guess), guess, start))
+            guess = fixed._from_longer_starts(guess, start)
         if is_tracked(self._overlap):
             # The derivatives converge as a disturbed value does, so that counts the steps.
             disturbance = torch.arange(math.prod(guess.shape[-2:]), device=guess.device).square()
@@ -89,6 +90,16 @@ class _Shot:
     def _has_arrived(self, guess: Tensor) -> Tensor:
         return _size(self._miss(guess)) <= self._tolerance * _size(guess)
 
+    def _from_longer_starts(self, guess: Tensor, start: Tensor) -> Tensor:
+        """The tangent part of the chord falls ever shorter of a long geodesic's velocity."""
+        for stretch in _STRETCHES:
+            guess = self._by_gauss_newton(
+                torch.where(self._has_arrived(guess), guess, stretch * start)
+            )
+            if not anywhere(~self._has_arrived(guess)):
+                return guess
+        raise _too_far()
+
     def _by_gauss_newton(self, guess: Tensor) -> Tensor:
         """With Levenberg's damping, for each copy its own."""
         damping = torch.ones_like(_size(guess))
@@ -101,8 +112,8 @@ class _Shot:
                 torch.where(is_better, damping / 4, 8 * damping),
             )
             if not anywhere(~self._has_arrived(guess)):
-                return guess
-        raise _too_far()
+                break
+        return guess
 
     def _least_squares(self, guess: Tensor) -> Callable[[Tensor, Tensor | float], Tensor]:
         """(miss, damping) ↦ the Gauss-Newton step from `guess`."""

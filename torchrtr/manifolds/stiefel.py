@@ -23,8 +23,8 @@ class Stiefel(Orthonormal):
     Real square ones form two components, of determinant 1 and -1. No optimizer can cross from one
     to the other, so start in the right one, or solve once from each.
 
-    `log` and `dist` come from an iteration, unless the matrices are square. It finds the shortest
-    geodesic if its length is below π, and raises ValueError if it finds none.
+    `log` and `dist` come from an iteration, unless the matrices are square. A geodesic that it
+    finds is the shortest if its length is below π. It raises ValueError if it finds none.
 
     Retractions: "polar" (default) and "exp" of second order; "qr" and "cayley" of first. The
     formulas are from Edelman, Arias and Smith (1998), and Absil, Mahony and Sepulchre (2008).

@@ -26,9 +26,9 @@ from .closure_optimizer import ClosureOptimizer
 # Each round either gains a digit or multiplies a penalty by ten, so more would overflow.
 _MOST_ROUNDS = 60
 # Rounds without progress after which infeasibility is tested, and after which the run ends.
-_FEW_IDLE, _MOST_IDLE = 3, 12
-# The gradient of the squared violation counts as zero below this share of its terms.
-_STATIONARY = 1e-4
+_FEW_IDLE, _MOST_IDLE = 3, 18
+# The squared violation has fallen if it is below this share.
+_LOWER = 0.8
 # A penalty of this many times its size at the start means that the cost has outrun it.
 _RUNAWAY = 1e4
 
@@ -126,7 +126,9 @@ class _Rounds:
         self._optimizer._bind(closure)  # Puts the parameters on their manifolds.
         with self._looking_at(closure) as point:
             self._like = [part.detach() for part in self._parts()]
-            c, slopes, terms = self._measure(point)
+            jacobian = Jacobian(point, self._constraints)
+            c, slopes = jacobian.values, jacobian.row_norms(1.0)
+            self._extents = torch.zeros_like(point.flat_values)
             if not c.isfinite().all():
                 raise ValueError(
                     "A constraint is NaN or inf at the current point. Start where all are finite."
@@ -137,7 +139,6 @@ class _Rounds:
             equalities = flatten(self._like[0]).numel()
             self.multipliers = Multipliers(values, equalities, method.tol, point.epsilon)
             self.multipliers.start(c, slopes, scale, point.size)
-            self.multipliers.measure(slopes, terms, _largest_entry(point))
         self._weights, self._scale = self.multipliers.penalties, scale
 
     def run(
@@ -154,8 +155,7 @@ class _Rounds:
             if (inner := self._solve(left, seconds, callback, progress)) is None:
                 continue
             with self._looking_at(self._closure) as point:
-                c, slopes, terms = self._measure(point)
-                self.multipliers.measure(slopes, terms, _largest_entry(point))
+                c = self._measure(point)
             is_met = self.multipliers.update(c)
             if is_met and inner.converged:
                 return self._claim(inner)
@@ -165,8 +165,8 @@ class _Rounds:
             if is_met and inner.status == "stalled":
                 return Verdict("stalled", f"The constraints are met, but: {inner.message}")
             excess = self._excess(c)
-            least, idle = min(least, excess), 0 if is_met or excess < 0.8 * least else idle + 1
-            if idle >= _FEW_IDLE and self._is_least_violation(c):
+            least, idle = min(least, excess), 0 if is_met or excess < _LOWER * least else idle + 1
+            if idle and idle % _FEW_IDLE == 0 and self._is_least_violation(c, seconds):
                 return Verdict("stalled", _INFEASIBLE)
             if idle >= _MOST_IDLE:
                 break
@@ -206,7 +206,7 @@ class _Rounds:
     ) -> Result | None:
         """One round; None if the penalties were too weak to hold the point, which is put back."""
         optimizer, multipliers, has_run_away = self._optimizer, self.multipliers, False
-        start = [parameter.detach().clone() for parameter in optimizer._parameters]
+        start = self._snapshot()
 
         def excess() -> float:
             with torch.no_grad():
@@ -229,8 +229,7 @@ class _Rounds:
         self._results.append(inner)
         if not (has_run_away and inner.status == "stopped"):
             return inner
-        for parameter, values in zip(optimizer._parameters, start, strict=True):
-            parameter.detach().copy_(values)
+        self._restore(start)
         multipliers.penalties = GROWTH**2 * multipliers.penalties
         return None
 
@@ -255,14 +254,32 @@ class _Rounds:
         """The squared violation, in the cost's units."""
         return (self._weights * self.multipliers.violations(c).square()).sum().item()
 
-    def _is_least_violation(self, c: Tensor) -> bool:
-        """Whether the violation is real, and no move lowers it to first order."""
-        multipliers = self.multipliers
-        if not (multipliers.violations(c) * _STATIONARY > multipliers.floors).any():
+    def _is_least_violation(self, c: Tensor, max_time: float | None) -> bool:
+        """Whether the violation is real, and a run without the cost does not lower it either."""
+        multipliers, unit = self.multipliers, self._excess(c)
+        if not (multipliers.violations(c) > GROWTH * multipliers.tolerances).any():
             return False
-        pulls = multipliers.values / multipliers.values.abs().max()
-        with self._looking_at(lambda: pulls @ self._constraints().double()) as point:
-            return point.grad_norm <= _STATIONARY * norm(pulls * multipliers.slopes)
+
+        def share() -> Tensor:
+            violations = multipliers.violations(self._constraints())
+            return (self._weights / unit).to(violations.dtype) @ violations.square()
+
+        start = self._snapshot()
+        try:
+            self._optimizer._forget_the_cost()
+            found = self._optimizer.minimize(
+                share, max_time=max_time, callback=lambda r: (r.loss or 0) < _LOWER
+            )
+        finally:
+            self._restore(start)
+        return found.loss >= _LOWER and (found.converged or found.status == "stalled")
+
+    def _snapshot(self) -> list[Tensor]:
+        return [parameter.detach().clone() for parameter in self._optimizer._parameters]
+
+    def _restore(self, snapshot: list[Tensor]) -> None:
+        for parameter, values in zip(self._optimizer._parameters, snapshot, strict=True):
+            parameter.detach().copy_(values)
 
     def _with_term(self, term: Callable[[Tensor], Tensor]) -> Closure:
         def closure() -> Tensor:
@@ -299,10 +316,12 @@ class _Rounds:
     def _constraints(self) -> Tensor:
         return torch.cat([flatten(part) for part in self._parts()])
 
-    def _measure(self, point: Point) -> tuple[Tensor, Tensor, Tensor]:
-        """The constraints, and for each the norms of ∇c and of ∇c ∘ x."""
+    def _measure(self, point: Point) -> Tensor:
+        """The constraints. A variable that tends to 0, as under x ≥ 0, keeps its earlier size."""
+        self._extents = self._extents.maximum(_extents(point))
         jacobian = Jacobian(point, self._constraints)
-        return jacobian.values, jacobian.row_norms(1.0), jacobian.row_norms(point.flat_values.abs())
+        self.multipliers.measure(jacobian.row_norms(1.0), jacobian.row_norms(self._extents))
+        return jacobian.values
 
     @contextmanager
     def _looking_at(self, closure: Closure) -> Iterator[Point]:
@@ -339,8 +358,14 @@ class _BackwardWatch(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def _largest_entry(point: Point) -> float:
-    return point.flat_values.abs().max().item() if len(point.flat_values) else 0.0
+def _extents(point: Point) -> Tensor:
+    """The size of each entry. Those that a manifold ties together share the largest."""
+    sizes = []
+    for geometry, x in zip(point.space.geometries, point.values, strict=True):
+        axes = geometry.manifold.factor_axes(x)
+        size = x.abs().amax(axes, keepdim=True).expand(x.shape) if axes else x.abs()
+        sizes.append(torch.complex(size, size) if x.is_complex() else size)
+    return point.space.flatten(sizes)
 
 
 def _shaped(flat: Tensor, like: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from ..objective.jacobian import Jacobian
 _FIRST_STIFFNESS = 10.0
 # A penalty grows by the first factor unless its constraint's error has shrunk by the second.
 GROWTH, _SHRINK = 10.0, 8.0
+# Where this share of the error is left, the cost has hardly felt the penalty.
+_UNMOVED = 0.9
 # Default tolerances are the larger of this share of a constraint's terms, and so many roundings.
 _ACCURACY, _ROUNDINGS = 1e-9, 32
 # The fit leaves alone what nearly dependent constraints do not determine, and is only a polish.
@@ -28,8 +30,7 @@ class Multipliers:
     Attributes:
         values: the estimates λ and μ ≥ 0.
         penalties: each constraint's ρ.
-        slopes: the largest norm that each one's gradient has had.
-        floors: what rounding the point does to each.
+        slopes: the norm of each one's gradient.
     """
 
     def __init__(self, values: Tensor, equalities: int, tol: float | None, epsilon: float) -> None:
@@ -37,7 +38,6 @@ class Multipliers:
         self._is_equality = torch.arange(len(values), device=values.device) < equalities
         self.penalties = torch.ones_like(values)
         self.slopes, self._sizes = torch.zeros_like(values), torch.zeros_like(values)
-        self.floors = torch.zeros_like(values)
         self._last_errors = torch.full_like(values, torch.inf)
 
     def start(self, c: Tensor, slopes: Tensor, cost_scale: float, length: float) -> None:
@@ -46,12 +46,9 @@ class Multipliers:
         reach = reach.where(reach > 0, c.abs().where(c != 0, 1))
         self.penalties = _FIRST_STIFFNESS * cost_scale / reach / reach
 
-    def measure(self, slopes: Tensor, terms: Tensor, largest_entry: float) -> None:
-        """Note the constraints' scales. `terms` is the norm of ∇cᵢ ∘ x."""
-        self.slopes = self.slopes.maximum(slopes)
-        # Terms that vanish at the solution, as in x ≥ 0, keep the size that they have had.
-        self._sizes = terms.maximum(self._sizes.minimum(slopes * largest_entry))
-        self.floors = _ROUNDINGS * self._epsilon * slopes * largest_entry
+    def measure(self, slopes: Tensor, sizes: Tensor) -> None:
+        """Note the norms of the constraints' gradients, and the sizes of their terms."""
+        self.slopes, self._sizes = slopes, sizes
 
     def term(self, c: Tensor) -> Tensor:
         """λc + ρc²/2; for an inequality, its minimum over the slack, up to a constant."""
@@ -61,7 +58,9 @@ class Multipliers:
         return (c * (values + penalties * c / 2)).sum()
 
     def violations(self, c: Tensor) -> Tensor:
-        return torch.where(self._is_equality, c.abs(), c.relu())
+        return torch.where(
+            self._is_equality, c * (1 - 2 * (c < 0)), c.relu()
+        )  # Its square is smooth.
 
     def estimates(self, c: Tensor) -> Tensor:
         """The multipliers with which the Lagrangian's gradient is that of the penalized cost."""
@@ -75,7 +74,8 @@ class Multipliers:
         is_met = errors <= self.tolerances
         self.values = self.estimates(c)
         is_slow = ~is_met & (errors > self._last_errors / _SHRINK)
-        self.penalties = torch.where(is_slow, GROWTH * self.penalties, self.penalties)
+        growth = torch.where(errors > _UNMOVED * self._last_errors, GROWTH**2, GROWTH)
+        self.penalties = torch.where(is_slow, growth * self.penalties, self.penalties)
         self._last_errors = errors
         return bool(is_met.all())
 
@@ -108,4 +108,4 @@ class Multipliers:
     def tolerances(self) -> Tensor:
         if self._tol is not None:
             return torch.full_like(self.values, self._tol)
-        return max(_ACCURACY, _ROUNDINGS * self._epsilon) * self._sizes + self.floors
+        return max(_ACCURACY, _ROUNDINGS * self._epsilon) * self._sizes

@@ -154,12 +154,17 @@ class CriticalPointRule:
         uses_model = eps_h != math.inf or (eps_g is None and not is_exact)
         evidence = Examination(iterate, solver, self._tolerances, uses_model=uses_model)
         try:
-            finding = evidence.lead_inside() or self._test_smoothness(evidence, is_small)
+            # After a probe that comes last, or slow steps inside would follow one another.
+            is_stuck = is_small or iterate.stall is not None
+            finding: Verdict | Lead | None = evidence.lead_inside() if is_stuck else None
+            finding = finding or self._test_smoothness(evidence, is_small)
             if not finding and eps_g is None:
                 finding = self._test_decrement(evidence, solver)
             # A stall is tested too: it may be a saddle whose gradient is only rounding error.
             if not finding and eps_h != math.inf:
                 finding = self._test_curvature(evidence)
+            if not (finding or is_stuck):
+                finding = evidence.lead_inside()
         except NonFiniteProductError:
             if solver.second_order and not iterate.stall:
                 raise
