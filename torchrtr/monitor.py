@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any, Literal
 
 from torch.optim import Optimizer
@@ -14,7 +15,6 @@ from .optim import Record, Result
 from .optim.base import parameters_of
 from .optim.listeners import Details
 from .optim.wrapper import listeners_of, unwrapped
-from .solvers.loop import Observer
 
 # First-order steps are far cheaper than an eigenvalue, so it is estimated less often there.
 _FIRST_ORDER_LAMBDA_MIN_EVERY = 50
@@ -40,6 +40,7 @@ class TensorBoardLogger:
         every: log every so many iterations. The end of `minimize` is always logged.
         lambda_min_every: estimate λmin and λmax every so many iterations; 0 or None for never.
             "auto" is `every` for second-order methods, 50 if `closure` is given, and else never.
+            For second-order methods it also holds the curve to about the solver's own work.
         closure: gives the loss and λmin when `step()` is called without a closure.
 
     >>> x = ManifoldParameter(torch.ones(3), Sphere())
@@ -64,6 +65,7 @@ class TensorBoardLogger:
             )
         check_integer("every", every)
         check_callable("closure", closure)
+        is_thrifty = lambda_min_every == "auto" and getattr(optimizer, "is_second_order", False)
         if lambda_min_every == "auto":
             occasionally = max(every, _FIRST_ORDER_LAMBDA_MIN_EVERY) if closure else 0
             lambda_min_every = (
@@ -82,7 +84,7 @@ class TensorBoardLogger:
         self._listener: _Writer | None = None
         if is_first_rank():
             writer = open_writer(writer_or_dir) if self._owns_writer else writer_or_dir
-            self._listener = _Writer(writer, every, lambda_min_every or 0, closure)
+            self._listener = _Writer(writer, every, lambda_min_every or 0, closure, is_thrifty)
             self._listeners.append(self._listener)
 
     def close(self) -> None:
@@ -106,9 +108,14 @@ class _Writer:
     """The listener that does the writing."""
 
     def __init__(
-        self, writer: Any, every: int, lambda_min_every: int, closure: Closure | None
+        self,
+        writer: Any,
+        every: int,
+        lambda_min_every: int,
+        closure: Closure | None,
+        is_thrifty: bool = False,
     ) -> None:
-        self.writer, self.closure = writer, closure
+        self.writer, self.closure, self.is_thrifty = writer, closure, is_thrifty
         self._every, self._lambda_min_every = every, lambda_min_every
         self._last_written: dict[str, int] = {}
         if hasattr(writer, "add_custom_scalars") and is_first_rank():
@@ -152,11 +159,11 @@ class _Writer:
             self.writer.flush()
 
 
-def record_writer(writer: Any) -> Observer:
+def record_writer(writer: Any) -> Callable[..., None]:
     """Logs every record of a run that no optimizer drives."""
     listener = _Writer(writer, 1, 0, None)
 
-    def write(record: Record, point: Point, *, final: bool) -> None:
+    def write(record: Record, point: Point | None = None, *, final: bool = False) -> None:
         if is_first_rank():
             listener.receive(record, {}, final=final)
 

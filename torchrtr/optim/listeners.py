@@ -11,18 +11,23 @@ from torch import Tensor
 
 from ..linalg import NonFiniteProductError
 from ..linalg.smallest_eigenvalue import extreme_eigenvalues
+from ..linalg.tracker import SpectrumTracker
 from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import gradients_kept
 from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
-from ..objective.objective import FINITE_DIFFERENCE
+from ..objective.objective import FINITE_DIFFERENCE, Counts
 from ..parameter import FLAT
 from ..solvers.newton_model import CheckedModel
 from ..solvers.result import Record, Result
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.
 _TOLERANCE, _MAX_PRODUCTS = 1e-4, 300
+# Up to this dimension the whole matrix costs little more than one step.
+_ALWAYS_EXACT = 16
+# A new point, with its gradient and retraction, takes about as long as so many products.
+_POINT_WORK = 4
 
 Details = dict[str, float]
 """What is measured for listeners alone: lambda_max, constraint_error and grad_norm/<name>."""
@@ -30,6 +35,7 @@ Details = dict[str, float]
 
 class Listener(Protocol):
     closure: Closure | None
+    is_thrifty: bool
 
     def wants(self, iteration: int, *, final: bool) -> bool: ...
 
@@ -46,6 +52,8 @@ class Listeners:
     def __init__(self) -> None:
         self.members: list[Listener] = []
         self._products_hold: bool | None = None
+        self._tracker = SpectrumTracker()
+        self._last_seen: tuple[object, int] = None, 0
 
     def wants(self, iteration: int) -> bool:
         return any(listener.wants(iteration, final=False) for listener in self.members)
@@ -61,10 +69,13 @@ class Listeners:
             details = _measure(groups, point)
         # The estimate is collective, so every rank must join in if one asks.
         if objective.ranks.any(self._wants_lambda_min(record, final)):
+            earned = self._work_since_last(objective.counts)
+            if objective.ranks.any(not all(each.is_thrifty for each in self.members)):
+                earned = None
             with _unnoticed(objective, point):
                 if not point.second_order:
                     point = Point(objective, point.values, second_order=True)
-                record = self._with_eigenvalues(record, details, point)
+                record = self._with_eigenvalues(record, details, point, earned)
         self._send(record, details, final)
 
     def publish(
@@ -88,7 +99,7 @@ class Listeners:
                     if record.loss is None:
                         record = dataclasses.replace(record, loss=point.loss)
                     if curious:
-                        record = self._with_eigenvalues(record, details, point)
+                        record = self._with_eigenvalues(record, details, point, None)
         self._send(record, details, final=False)
 
     def announce(self, result: Result, iteration: int) -> None:
@@ -102,16 +113,24 @@ class Listeners:
         for listener in self.members:
             listener.receive(record, details, final=final)
 
-    def _with_eigenvalues(self, record: Record, details: Details, point: Point) -> Record:
+    def _work_since_last(self, counts: Counts) -> int | None:
+        """The solver's, in Hessian products."""
+        work, (last_counts, last_work) = counts.hessian + _POINT_WORK * counts.cost, self._last_seen
+        self._last_seen = counts, work
+        return work - (last_work if last_counts is counts else 0)
+
+    def _with_eigenvalues(
+        self, record: Record, details: Details, point: Point, earned: int | None
+    ) -> Record:
         """A λmin that the solver has found is kept."""
-        if (ends := self._estimate(point)) is None:
+        if (ends := self._estimate(point, earned)) is None:
             return record
         details["lambda_max"] = ends[1]
         return (
             dataclasses.replace(record, lambda_min=ends[0]) if record.lambda_min is None else record
         )
 
-    def _estimate(self, point: Point) -> tuple[float, float] | None:
+    def _estimate(self, point: Point, earned: int | None) -> tuple[float, float] | None:
         hessian = Hessian(point)
         if not point.tangent.dimension:
             return None
@@ -122,6 +141,8 @@ class Listeners:
                 self._products_hold = point.objective.hessian_source == source
             if not self._products_hold:
                 point.objective.hessian_source = FINITE_DIFFERENCE
+            if earned is not None and point.tangent.dimension > _ALWAYS_EXACT:
+                return self._tracker.follow(hessian.operator(self._last_seen[1]), earned)
             return extreme_eigenvalues(
                 hessian.operator(), tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS
             )

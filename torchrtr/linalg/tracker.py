@@ -1,0 +1,48 @@
+"""The ends of a spectrum that changes slowly, on a budget of products."""
+
+import math
+
+from torch import Tensor
+
+from .lanczos import Lanczos
+from .norms import norm, normalized
+from .operator import SymmetricOperator
+
+# Products for the first point, which has no earlier one to start from; and the fewest for any.
+_FIRST_CREDIT, _FEWEST = 24, 4
+# The products that are allowed for each one that was earned.
+_SHARE = 0.4
+# So much of a random vector lets a new lowest eigenvector in, and the top of the spectrum.
+_STIR = 0.05
+# A Ritz value's error is about the square of its residual, so this leaves a few digits.
+_RESIDUAL = 0.01
+
+
+class SpectrumTracker:
+    """Lanczos, started each time from the last lowest vector. It errs towards the inside."""
+
+    def __init__(self) -> None:
+        self._vector: Tensor | None = None
+        self._credit = float(_FIRST_CREDIT)
+
+    def follow(self, operator: SymmetricOperator, earned: int) -> tuple[float, float]:
+        """Estimates of λmin and λmax. What is not spent of `earned` is kept for later."""
+        start, last = normalized(operator.sample()), self._vector
+        if last is not None and last.shape == start.shape:
+            last = operator.project(last.to(start))
+            start = (
+                start
+                if not 0 < (length := norm(last)) < math.inf
+                else last / length + _STIR * start
+            )
+        self._credit += _SHARE * earned
+        budget = max(_FEWEST, min(int(self._credit), operator.dimension))
+        lanczos = Lanczos(operator.apply, operator.project, start)
+        while True:
+            lanczos.extend(min(max(3 * _FEWEST, len(lanczos)), budget - len(lanczos)))
+            value, residual, weights = lanczos.lowest()
+            if residual <= _RESIDUAL * abs(value) or lanczos.exhausted or len(lanczos) >= budget:
+                break
+        self._credit -= len(lanczos)
+        self._vector = lanczos.combine(weights)
+        return value, lanczos.highest()
