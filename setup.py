@@ -1,3 +1,40 @@
-from setuptools import setup
+"""Builds the optional C kernels. Without a compiler, the install goes on without them."""
 
-setup()
+import os
+import shlex
+from glob import glob
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError, ExecError
+
+# No flag here changes how NaN and inf behave, on which the checks of a gradient rely.
+FLAGS = ["-std=gnu11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
+FLAGS += shlex.split(os.environ.get("TORCHRTR_CFLAGS", ""))
+
+
+class BuildWithThreadsIfPossible(build_ext):
+    def build_extension(self, extension):
+        try:
+            extension.extra_compile_args = [*FLAGS, "-fopenmp"]
+            extension.extra_link_args = ["-fopenmp"]
+            super().build_extension(extension)
+        except (CCompilerError, ExecError):  # Apple's compiler has no OpenMP.
+            extension.extra_compile_args, extension.extra_link_args = [*FLAGS, "-fopenmp-simd"], []
+            super().build_extension(extension)
+
+
+setup(
+    ext_modules=[
+        Extension(
+            "torchrtr._kernels._native",
+            sorted(glob("torchrtr/_kernels/c/*.c")),
+            depends=sorted(glob("torchrtr/_kernels/c/*.h")),
+            libraries=["m"],
+            py_limited_api=True,
+            optional=True,
+        )
+    ],
+    cmdclass={"build_ext": BuildWithThreadsIfPossible},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+)

@@ -13,7 +13,7 @@ import pytest
 from problems import ROOT
 
 LAYERS = [
-    {"_callers", "_warnings"},
+    {"_callers", "_kernels", "_warnings"},
     {"_elementwise", "_modes", "_options", "_precision", "_random", "_sharding", "_storage"},
     {"manifolds", "linalg"},
     {"parameter"},
@@ -40,7 +40,10 @@ def test_each_layer_imports_only_those_below():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert level[name.split(".")[0]] < level[parts[0]], f"{path} imports {name}"
+                    layer = name.split(".")[0]
+                    assert layer == parts[0] or level[layer] < level[parts[0]], (
+                        f"{path} imports {name}"
+                    )
 
 
 def test_no_imports_form_a_circle():

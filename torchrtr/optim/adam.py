@@ -9,9 +9,11 @@ from torch.optim.adam import adam as torch_adam
 from torch.optim.adamw import adamw as torch_adamw
 from torch.optim.optimizer import ParamsT
 
+from .._kernels.steps import Coefficients
 from .._options import check_number
 from .base import Group
 from .blocks import Block
+from .fused import Fused, Moments
 from .gradient_optimizer import GradientOptimizer, Work
 from .steps import Rule, Step
 
@@ -73,10 +75,31 @@ class RiemannianAdam(GradientOptimizer):
     def _rule(self, group: Group, blocks: list[Block]) -> Rule:
         return partial(self._step_of, group=group)
 
+    def _moments(self, group: Group) -> Moments | None:
+        is_plain = not (
+            group["amsgrad"] or (group["decoupled_weight_decay"] and group["weight_decay"])
+        )
+        return ("exp_avg", "exp_avg_sq") if is_plain else None
+
+    def _coefficients(self, group: Group, fused: Fused) -> Coefficients:
+        (beta1, beta2), count = map(float, group["betas"]), fused.steps + 1
+        return Coefficients(
+            sign=-1 if group["maximize"] else 1,
+            decay=group["weight_decay"],
+            keep=beta1,
+            take=1 - beta1,
+            ahead=0,
+            lr=float(group["lr"]) / (1 - beta1**count),
+            beta2=beta2,
+            correction=(1 - beta2**count) ** -0.5,
+            eps=group["eps"],
+        )
+
     def _finish(self, work: Work) -> None:
         self._update_plain(work.group, work.plain)
         # The runs of one parameter's rows share its state.
-        states = {id(state): state for block in work.blocks for state in block.states}.values()
+        states = [*{id(state): state for block in work.blocks for state in block.states}.values()]
+        states += [state for fused in work.fused for state in fused.states]
         if states:
             torch._foreach_add_([_counter(state) for state in states], 1)
 

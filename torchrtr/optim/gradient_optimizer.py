@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._kernels.steps import Coefficients
 from .._modes import full_precision, outside_the_compiler
 from .._options import check_number
 from .._precision import working_dtype
@@ -15,7 +16,8 @@ from ..parameter import FLAT, geometry_of
 from ..solvers.fixed_step import FixedStep
 from .base import Group, RiemannianOptimizer
 from .blocks import TENSOR_NAMES, Block, State, stored_names
-from .gradients import survey
+from .fused import Fused, Moments, fuse
+from .gradients import HasGradient, survey
 from .partition import partition
 from .preflight import Preflight
 from .state_dicts import StateDict, stored_states
@@ -26,10 +28,11 @@ _MODERATE = 1e8
 
 
 class Work(NamedTuple):
-    """A group's parameters with gradients: those that torch's own rule serves, and the rest."""
+    """A group's parameters with gradients: for torch's own rule, for kernels, and the rest."""
 
     group: Group
     plain: list[Tensor]
+    fused: list[Fused]
     blocks: list[Block]
 
 
@@ -49,8 +52,7 @@ class GradientOptimizer(RiemannianOptimizer):
             largest_norm = preflight.check(
                 groups, *_joined(work), self.listeners, iteration, loss, closure
             )
-            may_fail = not preflight.is_rehearsal and self._may_fail(work, largest_norm)
-            self._update(work, may_fail=may_fail)
+            self._update(work, largest_norm, is_rehearsal=preflight.is_rehearsal)
         preflight.end(groups)
         self._solver_state.iteration += not preflight.is_rehearsal
         return loss
@@ -62,11 +64,18 @@ class GradientOptimizer(RiemannianOptimizer):
     def _rule(self, group: Group, blocks: list[Block]) -> Rule:
         raise NotImplementedError
 
+    def _moments(self, group: Group) -> Moments | None:
+        """None if a kernel cannot make this group's steps."""
+        raise NotImplementedError
+
+    def _coefficients(self, group: Group, fused: Fused) -> Coefficients:
+        raise NotImplementedError
+
     def _finish(self, work: Work) -> None:
         """Move the plain parameters. It is called once no block's step can fail any more."""
         raise NotImplementedError
 
-    def _divide(self) -> list[Work]:
+    def _divide(self, *, may_fuse: bool = True) -> list[Work]:
         work = []
         for group in self.param_groups:
             plain, others = list[Tensor](), list[Tensor]()
@@ -79,21 +88,25 @@ class GradientOptimizer(RiemannianOptimizer):
                     _fit_plain_state(parameter, self.state[parameter])
                 else:
                     others.append(parameter)
-            work.append(Work(group, plain, partition(others, self.state)))
+            moments = self._moments(group) if may_fuse and group["lr"] else None
+            fused, others = fuse(others, self.state, moments)
+            work.append(Work(group, plain, fused, partition(others, self.state)))
         return work
 
     def _may_fail(self, work: list[Work], largest_norm: float) -> bool:
         """Whether to check all steps before writing any. That takes memory and a second wait."""
-        for group, _, blocks in work:
-            reach = max(1, largest_norm, group["weight_decay"]) * max(1, float(group["lr"]))
-            if blocks and (reach > _MODERATE or group.get("eps") == 0):
+        for group, _, _, blocks in work:
+            if blocks and _is_risky(group, largest_norm):
                 return True
             for block in blocks:
                 if block.geometry.capabilities.can_fail or block.parameter.dtype == torch.float16:
                     return True
         return False
 
-    def _update(self, work: list[Work], *, may_fail: bool) -> None:
+    def _update(self, work: list[Work], largest_norm: float, *, is_rehearsal: bool = False) -> None:
+        if any(each.fused and _is_risky(each.group, largest_norm) for each in work):
+            work = self._divide(may_fuse=False)  # A kernel writes at once.
+        may_fail = not is_rehearsal and self._may_fail(work, largest_norm)
         rules = [self._rule(each.group, each.blocks) for each in work]
         take_steps(
             (
@@ -105,6 +118,8 @@ class GradientOptimizer(RiemannianOptimizer):
             meshes=self._preflight.meshes,
         )
         for each in work:
+            for fused in each.fused:
+                fused.step(self._coefficients(each.group, fused))
             self._finish(each)
 
     def _gradient(self, block: Block, group: Group, weight_decay: float) -> Tensor:
@@ -144,7 +159,7 @@ class GradientOptimizer(RiemannianOptimizer):
             parameter.grad = gradient.clone()
         work = self._divide()
         largest_norm = survey(*_joined(work), [], is_logged=False).largest_norm
-        self._update(work, may_fail=self._may_fail(work, largest_norm))
+        self._update(work, largest_norm)
         self.zero_grad()
 
     def _check_options(self, group: Group) -> None:
@@ -156,8 +171,14 @@ class GradientOptimizer(RiemannianOptimizer):
                 raise ValueError(f"{type(self).__name__} does not offer {name}=True. Leave it out.")
 
 
-def _joined(work: list[Work]) -> tuple[list[Block], list[Tensor]]:
-    return [b for each in work for b in each.blocks], [p for each in work for p in each.plain]
+def _is_risky(group: Group, largest_norm: float) -> bool:
+    reach = max(1, largest_norm, group["weight_decay"]) * max(1, float(group["lr"]))
+    return reach > _MODERATE or group.get("eps") == 0
+
+
+def _joined(work: list[Work]) -> tuple[list[HasGradient], list[Tensor]]:
+    parts: list[HasGradient] = [part for each in work for part in (*each.fused, *each.blocks)]  # type: ignore[misc]
+    return parts, [parameter for each in work for parameter in each.plain]
 
 
 def _fit_plain_state(parameter: Tensor, state: State) -> None:

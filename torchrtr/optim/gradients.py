@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -76,6 +76,11 @@ def _backward(loss: Tensor, parameters: list[Tensor]) -> None:
             vars(parameter.grad)["_spent_version"] = parameter.grad._version
 
 
+class HasGradient(Protocol):
+    @property
+    def local_gradient(self) -> Tensor: ...
+
+
 class Survey(NamedTuple):
     """What all ranks agree on before a step.
 
@@ -89,7 +94,11 @@ class Survey(NamedTuple):
 
 
 def survey(
-    blocks: Sequence[Block], plain: Sequence[Tensor], meshes: Sequence[Any], *, is_logged: bool
+    blocks: Sequence[HasGradient],
+    plain: Sequence[Tensor],
+    meshes: Sequence[Any],
+    *,
+    is_logged: bool,
 ) -> Survey:
     """One look at the device, so that a bad batch raises before it spoils any parameter."""
     parts = [block.local_gradient for block in blocks]

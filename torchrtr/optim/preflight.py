@@ -15,9 +15,8 @@ from ..objective import Closure
 from ..parameter import FLAT, is_constrained
 from ..solvers.result import Record
 from .base import Group, parameters_of
-from .blocks import Block
 from .feasibility import FeasibilityWatch
-from .gradients import call_closure, survey, totals
+from .gradients import HasGradient, call_closure, survey, totals
 from .listeners import Listeners, named_norms
 from .partition import partition
 
@@ -53,7 +52,7 @@ class Preflight:
     def check(
         self,
         groups: list[Group],
-        blocks: Sequence[Block],
+        blocks: Sequence[HasGradient],
         plain: Sequence[Tensor],
         listeners: Listeners,
         iteration: int,

@@ -6,9 +6,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd as torch_sgd
 
+from .._kernels.steps import Coefficients
 from .._options import check_number
 from .base import Group
 from .blocks import Block
+from .fused import Fused, Moments
 from .gradient_optimizer import GradientOptimizer, Work
 from .gradients import totals
 from .steps import Rule, Step
@@ -89,6 +91,21 @@ class RiemannianSGD(GradientOptimizer):
             velocity = gradient.clone()
         direction = gradient.add(velocity, alpha=momentum) if group["nesterov"] else velocity
         return Step(direction, -lr, {"momentum_buffer": velocity}, rests=lr == 0)
+
+    def _moments(self, group: Group) -> Moments | None:
+        if group["max_step"]:
+            return None
+        return "momentum_buffer" if group["momentum"] else None, None
+
+    def _coefficients(self, group: Group, fused: Fused) -> Coefficients:
+        return Coefficients(
+            sign=-1 if group["maximize"] else 1,
+            decay=group["weight_decay"],
+            keep=group["momentum"],
+            take=1 if fused.is_new else 1 - group["dampening"],
+            ahead=group["momentum"] if group["nesterov"] else 0,
+            lr=float(group["lr"]),
+        )
 
     def _finish(self, work: Work) -> None:
         group, parameters = work.group, work.plain

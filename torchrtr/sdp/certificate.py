@@ -54,6 +54,10 @@ class Slack:
         """The root mean square of the rows of SY, which is half the Riemannian gradient."""
         return self.residual.norm().item() / math.sqrt(len(self.y))
 
+    @property
+    def grad_norm(self) -> float:
+        return 2 * self.row_residual * math.sqrt(len(self.y))
+
     @cached_property
     def _gram(self) -> tuple[Tensor, Tensor]:
         """Y's squared singular values, without those that vanish, and its right vectors."""

@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .. import _kernels
+from .._kernels.graph import CompiledMatrix
 from ..linalg import Operator
 from ..linalg.sparse import csr_tensor
 
@@ -43,6 +45,8 @@ def as_matrix(data: Any, name: str) -> Matrix:
         raise TypeError(f"{name} must be a real torch, NumPy or SciPy matrix, not {found}.")
     if array.ndim != 2 or 0 in array.shape:
         raise ValueError(f"{name} must be a matrix with entries, but has shape {array.shape}.")
+    if is_sparse and hasattr(array, "check_format"):
+        array.check_format()  # SciPy itself would read beyond the arrays of a damaged one.
     matrix = array.astype(np.float64)
     matrix = scipy.sparse.csr_array(matrix) if is_sparse else matrix
     if not np.isfinite(matrix.data if is_sparse else matrix).all():
@@ -123,10 +127,10 @@ class Cost:
 
     def gap_scale(self, value: float) -> float:
         """What a gap is relative to. The floor lets an optimum of zero be certified."""
-        return max(abs(value), self._typical_entry)
+        return max(abs(value), self.typical_entry)
 
     @cached_property
-    def _typical_entry(self) -> float:
+    def typical_entry(self) -> float:
         """The median size of the nonzero entries, which a few huge penalties do not move."""
         entries = self.matrix.data if scipy.sparse.issparse(self.matrix) else self.matrix
         sizes = abs(entries[entries != 0])
@@ -147,13 +151,22 @@ class Cost:
         dense = self.matrix.toarray() if scipy.sparse.issparse(self.matrix) else self.matrix.copy()
         return dense if self.factor is None else dense + self.weight * self.factor @ self.factor.T
 
+    @cached_property
+    def _compiled(self) -> CompiledMatrix:
+        return CompiledMatrix(self.matrix, self.factor, self.weight)
+
+    def compiled(self, device: torch.device) -> CompiledMatrix | None:
+        """C for the kernels, if they serve this device."""
+        return self._compiled if _kernels.native and device.type == "cpu" else None
+
     def operator(self, device: torch.device) -> Operator:
         """Y ↦ CY, on this device."""
-        matrix = _as_tensor(self.matrix, device)
+        compiled = self.compiled(device) if scipy.sparse.issparse(self.matrix) else None
+        times = compiled.times if compiled else _as_tensor(self.matrix, device).matmul
         if self.factor is None:
-            return matrix.matmul
+            return times
         factor, weight = _as_tensor(self.factor, device), self.weight
-        return lambda y: (matrix @ y).add_(factor @ (factor.T @ y), alpha=weight)
+        return lambda y: times(y).add_(factor @ (factor.T @ y), alpha=weight)
 
 
 def _as_tensor(matrix: Matrix, device: torch.device) -> Tensor:

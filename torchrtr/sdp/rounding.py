@@ -1,18 +1,48 @@
-"""From the relaxation's unit vectors to signs: random hyperplanes, then local search."""
+"""From the relaxation's unit vectors to signs: random hyperplanes, annealing, local search."""
 
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._random import private_generator
+from ..linalg import Operator
+from .annealing import annealed, mixed
 from .cost import Cost
 
 _BATCH_ENTRIES = 2**22
 _POLISHED = 16
+# A second pass takes the parts that had to wait in the first.
+_MIXINGS = 2
 _LEVEL_SWEEPS, _MAX_SWEEPS = 40, 1000
 
 
-def round_to_signs(cost: Cost, factor: Tensor, hyperplanes: int, seed: int) -> Tensor:
-    """Signs x with a low xᵀCx, as int64. The first is 1, since -x is as good as x."""
+def round_to_signs(
+    cost: Cost, factor: Tensor, hyperplanes: int, seed: int, deadline: float = math.inf
+) -> Tensor:
+    """Signs x with a low xᵀCx, as int64. The first is 1, since -x is as good as x.
+
+    After `deadline`, a `time.perf_counter` value, it does the least that gives a fair result.
+    """
+    rows = np.flatnonzero(cost.row_sums)  # The others can have any sign.
+    signs = torch.ones(cost.size, dtype=torch.int64, device=factor.device)
+    if len(rows):
+        places = torch.from_numpy(rows).to(factor.device)
+        part = cost.restricted(rows)
+        part = part.divided(math.ldexp(1, math.frexp(part.largest_entry)[1]))
+        found = _search(
+            part, factor[places], hyperplanes, seed, lambda: time.perf_counter() >= deadline
+        )
+        signs[places] = (found * found[0]).long()
+    return signs
+
+
+def _search(
+    cost: Cost, factor: Tensor, hyperplanes: int, seed: int, out_of_time: Callable[[], bool]
+) -> Tensor:
     size, rank = factor.shape
     multiply = cost.operator(factor.device)
     generator = private_generator(factor.device, "rounding", seed)
@@ -24,14 +54,26 @@ def round_to_signs(cost: Cost, factor: Tensor, hyperplanes: int, seed: int) -> T
             generator=generator
         )
         candidates = torch.cat([best, (factor @ normals >= 0).to(factor.dtype) * 2 - 1], dim=1)
-        values = (candidates * multiply(candidates)).sum(0)
-        best = candidates[:, values.argsort()[: min(batch, _POLISHED)]]
+        best = _lowest_first(candidates, multiply)[:, :_POLISHED]
+        if out_of_time():
+            break
 
-    signs = _local_search(cost, best, generator)
-    return (signs * signs[0]).long()
+    if cost.compiled(factor.device):
+        cooled = torch.cat([annealed(cost, best, seed, out_of_time), best[:, :1]], dim=1)
+        cooled = _lowest_first(cooled, multiply)
+        for _ in range(0 if out_of_time() else _MIXINGS):
+            cooled[:, 0] = mixed(cost, cooled)
+        best = cooled[:, :1]
+    return _local_search(cost, best, generator, out_of_time)
 
 
-def _local_search(cost: Cost, signs: Tensor, generator: torch.Generator) -> Tensor:
+def _lowest_first(signs: Tensor, multiply: Operator) -> Tensor:
+    return signs[:, (signs * multiply(signs)).sum(0).argsort(stable=True)]
+
+
+def _local_search(
+    cost: Cost, signs: Tensor, generator: torch.Generator, out_of_time: Callable[[], bool]
+) -> Tensor:
     """Flip vertices in each column until no single flip helps, and return the best column.
 
     Many vertices flip at once. Neighbours can spoil each other's gain; then that column stays as
@@ -45,7 +87,7 @@ def _local_search(cost: Cost, signs: Tensor, generator: torch.Generator) -> Tens
     for sweep in range(_MAX_SWEEPS):
         gains = terms - diagonal
         helps = gains > (-1e-12 if sweep < _LEVEL_SWEEPS else 1e-12) * cost.largest_entry
-        if not helps.any():
+        if not helps.any() or (sweep and out_of_time()):
             break
         chosen = torch.empty_like(signs).uniform_(generator=generator) < share
         chosen.scatter_(0, gains.argmax(0, keepdim=True), True)

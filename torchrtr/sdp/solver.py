@@ -5,7 +5,6 @@ import os
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Any, TypedDict
 
 import numpy as np
@@ -118,9 +117,6 @@ def solve_cost(
     log: Any = None,
 ) -> Solution:
     """`solve`, for a cost that may have a low-rank part."""
-    import_module(
-        "torch._dynamo"
-    )  # The first call of a closure would, on the clock: about a second.
     started = time.perf_counter()
     check_number("tol", tol, 0, 1)
     check_integer("rank", rank, optional=True)

@@ -15,17 +15,22 @@ from ..linalg import Operator
 from ..manifolds import Oblique
 from ..monitor import record_writer
 from ..objective import Derivatives, Objective, Point
+from ..objective.point import Improver
 from ..parameter import ManifoldParameter
 from ..solvers.iterate import Iterate, Solver, Verdict
-from ..solvers.loop import Run
+from ..solvers.loop import ProgressBar, Run
+from ..solvers.result import Record
 from ..solvers.state import TrustRegionState
 from ..solvers.trust_region import TrustRegion, TrustRegionOptions
 from .certificate import Bound, Certifier, Slack
 from .cost import Cost
-from .sweeps import Sweeps
+from .sweeps import CoordinateSweeps, SimultaneousSweeps
 
 # These problems have long curved valleys, where a precise solution of the model is wasted.
 _FIRST_MAX_INNER, _LAST_MAX_INNER = 100, 10_000
+
+# Sweeps that have not finished by now have met such a valley.
+_MOST_LEADING = 100000
 
 _LEAVE_THIS_RANK = Verdict("stopped", "This rank has no more to give.")
 
@@ -56,8 +61,7 @@ class Staircase:
     def __init__(self, cost: Cost, device: torch.device, settings: Settings) -> None:
         self._cost, self._device, self._settings = cost, device, settings
         self._multiply = cost.operator(device)
-        self._derivative = cost.divided(0.5).operator(device)
-        self._sweeps = Sweeps(cost, self._multiply, device, self.out_of_time)
+        self._write = record_writer(settings.writer) if settings.writer else None
         self.certifier = Certifier(cost, device, settings.seed)
         self.bound: Bound | None = None
         self.iterations = self.products = 0
@@ -81,16 +85,54 @@ class Staircase:
         """
         size, settings = self._cost.size, self._settings
         low_rank = min(math.sqrt(2 * size), 1.6 * math.log2(size), -4 * math.log10(settings.tol))
-        rank = settings.rank or max(2, math.ceil(low_rank))
+        # The kernels work on eight columns at a time, so the last few are free.
+        rank = settings.rank or max(
+            2, math.ceil(low_rank) if low_rank < 8 else 8 * math.ceil(low_rank / 8)
+        )
         generator = private_generator(self._device, "start", settings.seed)
         return Oblique().random(
             size, rank, dtype=torch.float64, device=self._device, generator=generator
         )
 
     def _descend(self, start: Tensor) -> None:
-        """Run the trust-region solver at one rank."""
-        settings, derivative, constant = self._settings, self._derivative, self._cost.constant
+        """At one rank: sweeps while they are quick, and trust regions to finish."""
+        self._next_proof = self._next_search = math.inf
+        self._directions = []
+        if (matrix := self._cost.compiled(self._device)) is None:
+            sweeps = SimultaneousSweeps(self._cost, self._multiply, self._device, self.out_of_time)
+            self._run_trust_regions(start, sweeps)
+        elif not self._sweep(start, leading := CoordinateSweeps(matrix, self.out_of_time)):
+            self._run_trust_regions(self.slack.y, leading)
+
+    def _sweep(self, y: Tensor, sweeps: CoordinateSweeps) -> bool:
+        """Returns whether this rank is done with."""
+        settings, is_done = self._settings, False
+        with ProgressBar("sweeps" if settings.progress else None) as bar:
+            while (
+                not is_done and sweeps.count < _MOST_LEADING and sweeps.gain > self._cost.rounding
+            ):
+                y = sweeps.run(y)
+                self.slack, self.iterations = (
+                    Slack(self._multiply, y, self._cost.constant),
+                    self.iterations + 1,
+                )
+                record = Record(
+                    iteration=self.iterations, loss=self.slack.value, grad_norm=self.slack.grad_norm
+                )
+                bar.show(record)
+                if self._write:
+                    self._write(record)
+                is_done = self.out_of_time() or self._is_done(record.grad_norm, y, self.iterations)
+        self.products += sweeps.count
+        return is_done
+
+    def _run_trust_regions(self, start: Tensor, sweeps: Improver) -> None:
+        settings, constant = self._settings, self._cost.constant
         y = ManifoldParameter(start, Oblique())
+
+        def derivative(u: Tensor) -> Tensor:
+            return self._multiply(u).mul_(2)
+
         objective = Objective(
             [y],
             lambda: torch.vdot(y.data.view(-1), derivative(y.data).view(-1)) / 2 + constant,
@@ -102,13 +144,10 @@ class Staircase:
             TrustRegionOptions(),
             budget=_GrowingBudget(),
             preconditioner=self._preconditioner(),
-            improve=self._sweeps,
+            improve=sweeps,
         )
-        self._next_proof = self._next_search = math.inf
-        self._directions = []
-        observer = record_writer(settings.writer) if settings.writer else None
         with objective.replay.outside_closure():
-            run = Run(solver, self, Point.current(objective, second_order=True), observer)
+            run = Run(solver, self, Point.current(objective, second_order=True), self._write)
             result = run.finish(sys.maxsize, progress="RTR" if settings.progress else None)
         self.iterations += result.iterations + 1  # The change of rank, or the certificate.
         self.products += result.hessian_evaluations
@@ -123,7 +162,11 @@ class Staircase:
         if iterate.stall or point.grad_norm == 0:
             return _LEAVE_THIS_RANK
         has_moved = iteration > self.iterations
-        return _LEAVE_THIS_RANK if has_moved and self._is_done(point, iteration) else None
+        return (
+            _LEAVE_THIS_RANK
+            if has_moved and self._is_done(point.grad_norm, point.values[0], iteration)
+            else None
+        )
 
     def _preconditioner(self) -> Callable[[Point], Operator] | None:
         """Diagonal scaling, where degrees differ enough to repay its cost."""
@@ -136,13 +179,13 @@ class Staircase:
             lambda u: point.tangent.project((scaling * u.view(len(sums), -1)).view(-1))
         )
 
-    def _is_done(self, point: Point, iteration: int) -> bool:
+    def _is_done(self, grad_norm: float, y: Tensor, iteration: int) -> bool:
         """Whether to leave this rank."""
-        (y,) = point.values
-        far_off = point.grad_norm > 0.02 * self._cost.row_sums.mean() * len(y) ** 0.5
+        far_off = grad_norm > 0.02 * self._cost.row_sums.mean() * len(y) ** 0.5
         if far_off and not self._settings.writer:
             return False
-        self.slack = Slack(self._multiply, y, self._cost.constant)
+        if not hasattr(self, "slack") or self.slack.y is not y:
+            self.slack = Slack(self._multiply, y, self._cost.constant)
         if writer := self._settings.writer:
             writer.add_scalar("sdp/rank", y.shape[1], iteration)
             writer.add_scalar("sdp/lambda_min", self.slack.lowest_on_span, iteration)

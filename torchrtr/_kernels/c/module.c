@@ -1,0 +1,135 @@
+/* The kernels as a Python module, on the limited API. Arrays come as addresses. */
+
+#define Py_LIMITED_API 0x030A0000
+#include <Python.h>
+#include <pthread.h>
+
+#include "kernels.h"
+
+typedef unsigned long long Address;
+#define AT(address) ((void *)(uintptr_t)(address))
+
+int level = LEVEL_PLAIN;
+static int best_level = LEVEL_PLAIN;
+
+/* OpenMP's threads are gone after a fork, and a child that waited for them would hang. */
+static int was_forked = 0;
+static void note_fork(void) { was_forked = 1; }
+static int usable(int threads) { return was_forked || threads < 1 ? 1 : threads; }
+
+static PyObject *outcome(int failed) { return failed ? PyErr_NoMemory() : Py_NewRef(Py_None); }
+
+static int as_matrix(PyObject *tuple, void *target) {
+    long long size, factor_rank;
+    Address starts, columns, values, factor;
+    double weight;
+    if (!PyArg_ParseTuple(tuple, "LKKKLKd", &size, &starts, &columns, &values, &factor_rank, &factor, &weight))
+        return 0;
+    *(Matrix *)target = (Matrix){size, AT(starts), AT(columns), AT(values), factor_rank, AT(factor), weight};
+    return 1;
+}
+
+static int as_layout(PyObject *tuple, void *target) {
+    Step *step = target;
+    long long tensors, copies, rows, columns;
+    Address addresses;
+    if (!PyArg_ParseTuple(tuple, "iiLLLLK", &step->manifold, &step->is_double, &tensors, &copies, &rows, &columns, &addresses))
+        return 0;
+    step->tensors = tensors, step->copies = copies, step->rows = rows, step->columns = columns;
+    step->addresses = AT(addresses);
+    return 1;
+}
+
+static PyObject *call_multiply(PyObject *Py_UNUSED(module), PyObject *args) {
+    Matrix matrix;
+    Address y, image;
+    long long rank;
+    int threads;
+    if (!PyArg_ParseTuple(args, "O&KLKi", as_matrix, &matrix, &y, &rank, &image, &threads)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    multiply(&matrix, AT(y), rank, AT(image), usable(threads));
+    Py_END_ALLOW_THREADS
+    return outcome(0);
+}
+
+static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
+    Matrix matrix;
+    Address y, gains;
+    long long rank, count;
+    double beta;
+    int failed;
+    if (!PyArg_ParseTuple(args, "O&KLdLK", as_matrix, &matrix, &y, &rank, &beta, &count, &gains)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    failed = sweep(&matrix, AT(y), rank, beta, count, AT(gains));
+    Py_END_ALLOW_THREADS
+    return outcome(failed);
+}
+
+static PyObject *call_anneal(PyObject *Py_UNUSED(module), PyObject *args) {
+    Matrix matrix;
+    Address signs, temperatures, thresholds, seeds;
+    long long groups, count;
+    int threads, failed;
+    if (!PyArg_ParseTuple(args, "O&KLKLKKi", as_matrix, &matrix, &signs, &groups, &temperatures, &count, &thresholds, &seeds, &threads))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    failed = anneal(&matrix, AT(signs), groups, AT(temperatures), count, AT(thresholds), AT(seeds), usable(threads));
+    Py_END_ALLOW_THREADS
+    return outcome(failed);
+}
+
+static PyObject *call_largest_gradient(PyObject *Py_UNUSED(module), PyObject *args) {
+    Step step = {0};
+    int threads;
+    double largest;
+    if (!PyArg_ParseTuple(args, "O&i", as_layout, &step, &threads)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    largest = largest_gradient(&step, usable(threads));
+    Py_END_ALLOW_THREADS
+    return PyFloat_FromDouble(largest);
+}
+
+static PyObject *call_take_step(PyObject *Py_UNUSED(module), PyObject *args) {
+    Step s = {0};
+    int threads, failed;
+    if (!PyArg_ParseTuple(args, "O&(ddddddddd)(ddd)i", as_layout, &s, &s.sign, &s.decay, &s.keep, &s.take, &s.ahead,
+                          &s.lr, &s.beta2, &s.correction, &s.eps, &s.c, &s.rim, &s.radius, &threads))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    failed = take_step(&s, usable(threads));
+    Py_END_ALLOW_THREADS
+    return outcome(failed);
+}
+
+/* Uses instructions up to this level, if the CPU has them. Returns the level that is then in use. */
+static PyObject *call_use_level(PyObject *Py_UNUSED(module), PyObject *args) {
+    int wanted;
+    if (!PyArg_ParseTuple(args, "i", &wanted)) return NULL;
+    level = wanted < best_level ? wanted : best_level;
+    return PyLong_FromLong(level);
+}
+
+static PyMethodDef methods[] = {
+    {"multiply", call_multiply, METH_VARARGS, NULL},
+    {"sweep", call_sweep, METH_VARARGS, NULL},
+    {"anneal", call_anneal, METH_VARARGS, NULL},
+    {"largest_gradient", call_largest_gradient, METH_VARARGS, NULL},
+    {"take_step", call_take_step, METH_VARARGS, NULL},
+    {"use_level", call_use_level, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void) {
+#if HAS_TARGETS
+    __builtin_cpu_init();
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) best_level = LEVEL_AVX2;
+    if (best_level && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+        best_level = LEVEL_AVX512;
+#endif
+    level = best_level;
+    pthread_atfork(NULL, NULL, note_fork);
+    return PyModule_Create(&definition);
+}

@@ -1,0 +1,132 @@
+/* Steps on unit vectors and in the Poincaré ball. It is included once for each REAL type.
+ *
+ * A step of one row is a chain of sums, roots and quotients that wait for each other. So BATCH rows
+ * go through each stage together, and the scalar stages are vectorized across them.
+ */
+
+#define DOT(a, b) NAME(dot)(a, b, n)
+#define EACH_ROW _Pragma("omp simd") for (int r = 0; r < BATCH; r++)
+#define EACH_ENTRY _Pragma("omp simd") for (int64_t j = 0; j < n; j++)
+
+INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
+    REAL sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int64_t j = 0; j < n; j++) sum += a[j] * b[j];
+    return sum;
+}
+
+/* The factor on the direction: SGD's, or Adam's after a gradient of this squared length. */
+INLINE REAL NAME(factor)(const Step *step, REAL *mean_square, REAL square) {
+    if (!mean_square) return (REAL)-step->lr;
+    *mean_square += (REAL)(1 - step->beta2) * (square - *mean_square);
+    return (REAL)-step->lr / (SQRT(*mean_square) * (REAL)step->correction + (REAL)step->eps);
+}
+
+/* `direction` has room for BATCH rows. Without momentum, it also stands in for that. */
+INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n, int count, REAL *x,
+                            const REAL *grad, REAL *momentum, REAL *mean_square, REAL *direction) {
+    const REAL sign = (REAL)step->sign, decay = (REAL)step->decay, c = (REAL)step->c;
+    const REAL keep = (REAL)step->keep, take = (REAL)step->take, ahead = (REAL)step->ahead;
+    REAL radial[BATCH] = {0}, room[BATCH], squares[BATCH] = {0}, factors[BATCH] = {0};
+    REAL uu[BATCH] = {0}, xu[BATCH] = {0}, of_x[BATCH], of_u[BATCH], moved[BATCH] = {0};
+
+    for (int r = 0; r < count; r++) radial[r] = DOT(x + r * n, (is_ball ? x : grad) + r * n);
+    EACH_ROW room[r] = is_ball ? LARGER(1 - c * radial[r], EPSILON) : 2;
+    for (int r = 0; r < count; r++) {
+        const REAL *own = x + r * n, *g = grad + r * n, weight = room[r] * room[r] / 4;
+        const REAL along = is_ball ? weight * decay : -sign * radial[r];
+        REAL *u = direction + r * n, *m = momentum ? momentum + r * n : NULL;
+        EACH_ENTRY u[j] = weight * sign * g[j] + along * own[j];
+        if (mean_square) squares[r] = DOT(u, u) / weight;
+        if (m) EACH_ENTRY {
+            m[j] = keep * m[j] + take * u[j];
+            u[j] = ahead != 0 ? u[j] + ahead * m[j] : m[j];
+        }
+        if (is_ball) uu[r] = DOT(u, u), xu[r] = DOT(own, u);
+    }
+#pragma omp simd
+    for (int r = 0; r < count; r++)
+        factors[r] = NAME(factor)(step, mean_square ? mean_square + r : NULL, squares[r]);
+
+    EACH_ROW {
+        of_x[r] = 1, of_u[r] = factors[r];
+        if (is_ball) { /* Möbius addition of stretch · u, as in PoincareBall.exp. */
+            const REAL half_length = FABS(factors[r]) * SQRT(uu[r]) / room[r];
+            const REAL cut = (REAL)step->radius / LARGER(2 * half_length, (REAL)step->radius);
+            const REAL angle = c * half_length * half_length * cut * cut;
+            /* tanh(θ)/θ by Lambert's continued fraction, exact to rounding up to the radius. */
+            REAL above = 2 * TANH_TERMS + 1, below = 1;
+#pragma GCC unroll 16
+            for (int k = TANH_TERMS - 1; k >= 0; k--) {
+                const REAL next = (REAL)(2 * k + 1) * above + angle * below;
+                below = above, above = next;
+            }
+            const REAL stretch = factors[r] * cut * below / (above * room[r]);
+            const REAL ww = c * uu[r] * stretch * stretch, xw = 2 * c * xu[r] * stretch;
+            const REAL denominator = LARGER(1 + xw + (1 - room[r]) * ww, EPSILON);
+            of_x[r] = (1 + xw + ww) / denominator, of_u[r] = room[r] * stretch / denominator;
+        }
+    }
+    for (int r = 0; r < count; r++) {
+        REAL *own = x + r * n;
+        EACH_ENTRY own[j] = of_x[r] * own[j] + of_u[r] * direction[r * n + j];
+        moved[r] = DOT(own, own);
+        if (momentum && !is_ball) xu[r] = DOT(own, momentum + r * n);
+    }
+    EACH_ROW {
+        const REAL excess = is_ball ? LARGER(c * moved[r] / (1 - (REAL)step->rim), 1) : moved[r];
+        of_x[r] = 1 / SQRT(excess);
+        of_u[r] = is_ball ? LARGER(1 - c * moved[r] / excess, EPSILON) / room[r] : xu[r] * of_x[r];
+    }
+    for (int r = 0; r < count; r++) {
+        REAL *own = x + r * n, *m = momentum ? momentum + r * n : NULL;
+        EACH_ENTRY own[j] *= of_x[r];
+        if (m) EACH_ENTRY m[j] = is_ball ? of_u[r] * m[j] : m[j] - of_u[r] * own[j];
+    }
+}
+
+INLINE void NAME(rows_of_length)(const Step *step, const int64_t n, int64_t first, int64_t last,
+                                 REAL *scratch) {
+    while (first < last) {
+        void *const *tensor = step->addresses + 4 * (first / step->copies);
+        const int64_t row = first % step->copies, left = SMALLER(last - first, step->copies - row);
+        for (int64_t done = 0; done < left; done += BATCH) {
+            const int count = (int)SMALLER(left - done, BATCH);
+            const int64_t at = (row + done) * n;
+            REAL *x = (REAL *)tensor[0] + at, *m = tensor[2] ? (REAL *)tensor[2] + at : NULL;
+            REAL *v = tensor[3] ? (REAL *)tensor[3] + row + done : NULL;
+            const REAL *g = (REAL *)tensor[1] + at;
+            if (step->manifold == BALL) NAME(some_rows)(step, 1, n, count, x, g, m, v, scratch);
+            else NAME(some_rows)(step, 0, n, count, x, g, m, v, scratch);
+        }
+        first += left;
+    }
+}
+
+INLINE int JOIN(NAME(rows), _body)(const Step *shared, int64_t first, int64_t last, REAL *scratch) {
+    const Step step = *shared;
+    switch (step.columns) { /* A short row is mostly loop overhead, unless its length is known. */
+    case 2: NAME(rows_of_length)(&step, 2, first, last, scratch); break;
+    case 3: NAME(rows_of_length)(&step, 3, first, last, scratch); break;
+    case 8: NAME(rows_of_length)(&step, 8, first, last, scratch); break;
+    case 16: NAME(rows_of_length)(&step, 16, first, last, scratch); break;
+    case 32: NAME(rows_of_length)(&step, 32, first, last, scratch); break;
+    default: NAME(rows_of_length)(&step, step.columns, first, last, scratch);
+    }
+    return 0;
+}
+
+/* NaN if an entry is not finite. */
+INLINE double JOIN(NAME(largest), _body)(const REAL *entries, int64_t count) {
+    REAL largest = 0, spoiled = 0;
+#pragma omp simd reduction(max : largest) reduction(+ : spoiled) simdlen(64)
+    for (int64_t j = 0; j < count; j++) {
+        largest = LARGER(FABS(entries[j]), largest);
+        spoiled += 0 * entries[j];
+    }
+    return largest + spoiled;
+}
+
+#undef DOT
+#undef EACH_ROW
+#undef EACH_ENTRY

@@ -1,0 +1,109 @@
+"""Steps that a compiled kernel makes in one pass, in place of the rule that torch runs."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from .. import _kernels
+from .._kernels.steps import Coefficients, Kind, Tensors
+from ..manifolds import Grassmann, Oblique, PoincareBall, Sphere, Stiefel
+from ..manifolds.hyperbolic import rim
+from ..parameter import Geometry, geometry_of
+from .blocks import State
+from .partition import step_counts
+
+Moments = tuple[str | None, str | None]
+"""The state's names for the momentum and for the second moment, if the method has them."""
+
+# The manifolds themselves, since a subclass may change a formula; and their default retractions.
+_KINDS = {
+    (Sphere, "projection"): Kind.SPHERE,
+    (Oblique, "projection"): Kind.SPHERE,
+    (PoincareBall, "exp"): Kind.BALL,
+    (Stiefel, "polar"): Kind.STIEFEL,
+    (Grassmann, "polar"): Kind.GRASSMANN,
+}
+
+
+class Fused:
+    """Parameters that one call of the kernel steps.
+
+    Attributes:
+        steps: how many steps their states have counted.
+        is_new: whether the states have no moments yet.
+    """
+
+    def __init__(
+        self, first: Tensor, kind: Kind, names: Moments, steps: float, is_new: bool
+    ) -> None:
+        self.steps, self.is_new, self._names = steps, is_new, names
+        self.parameters, self.states = list[Tensor](), list[State]()
+        self._geometry, self._tensors = geometry_of(first), Tensors(kind, first.shape, first.dtype)
+        self._new_moments: list[dict[str, Tensor]] = []
+
+    def add(self, parameter: Tensor, state: State) -> bool:
+        """Returns whether the kernel can take this parameter."""
+        (first, second), x, moments = self._names, parameter.data, state
+        if self.is_new:
+            shapes = (first, x.shape), (second, self._tensors.reduced_shape)
+            moments = {name: x.new_zeros(shape) for name, shape in shapes if name}
+        assert parameter.grad is not None
+        if not self._tensors.add(x, parameter.grad, moments.get(first), moments.get(second)):  # type: ignore[arg-type]
+            return False
+        self.parameters.append(parameter)
+        self.states.append(state)
+        if self.is_new:
+            self._new_moments.append(moments)
+        return True
+
+    @cached_property
+    def local_gradient(self) -> Tensor:
+        """The gradients' largest entry, which stands for them all in the check for NaN."""
+        return torch.tensor([self._tensors.largest_gradient()], dtype=torch.float64, device="cpu")
+
+    def step(self, coefficients: Coefficients) -> None:
+        geometry, ball = self._geometry, (0.0, 0.0, 0.0)
+        if isinstance(geometry.manifold, PoincareBall):
+            ball = float(geometry.manifold.c), rim(self.parameters[0]), geometry.retraction.radius
+        self._tensors.step(coefficients, ball)
+        for state, moments in zip(self.states, self._new_moments, strict=False):
+            state.update(moments)
+        torch.autograd.graph.increment_version(self.parameters)
+
+
+def fuse(
+    parameters: Sequence[Tensor], state: Mapping[Tensor, State], names: Moments | None
+) -> tuple[list[Fused], list[Tensor]]:
+    """The parameters that kernels can step, and the others."""
+    # A dispatch mode, such as a tracer's, must see every operation.
+    if names is None or _kernels.native is None or is_in_torch_dispatch_mode():
+        return [], list(parameters)
+    alike, others = dict[tuple[object, ...], Fused](), list[Tensor]()
+    states, (first, second) = [state[parameter] for parameter in parameters], names
+    for parameter, own, steps in zip(parameters, states, step_counts(states), strict=True):
+        geometry, is_new = geometry_of(parameter), own.get(first) is None  # type: ignore[arg-type]
+        key = geometry.stack_key, parameter.shape, parameter.dtype, steps, is_new
+        is_whole = second is None or (own.get(second) is None) == is_new
+        if is_whole and (kind := _kind_of(geometry, parameter)) is not None:
+            if key not in alike:
+                alike[key] = Fused(parameter, kind, names, steps, is_new)
+            if alike[key].add(parameter, own):
+                continue
+        others.append(parameter)
+    return [each for each in alike.values() if each.parameters], others
+
+
+def _kind_of(geometry: Geometry, parameter: Tensor) -> Kind | None:
+    manifold = geometry.manifold
+    is_served = (
+        geometry.stack_key is not None
+        and geometry.row_axis is None
+        and getattr(manifold, "dim", -1) == -1
+        and parameter.dtype in (torch.float32, torch.float64)
+        and parameter.is_cpu
+        and parameter.numel()
+    )
+    return _KINDS.get((type(manifold), geometry.retraction.name)) if is_served else None

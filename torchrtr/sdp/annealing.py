@@ -1,0 +1,74 @@
+"""Simulated annealing of many sign vectors side by side, and the best mixture of their parts."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from .._kernels.graph import LANES, CompiledMatrix
+from .cost import Cost
+
+_GROUPS = 2
+# The sweeps for each vertex of a small graph, up to a limit; and the most operations for a replica.
+_SWEEPS_A_VERTEX, _MOST_SWEEPS, _MOST_WORK = 4, 20_000, 4e9
+# In units of a typical vertex's field. A spin glass freezes near 1, and nothing moves below 0.1.
+_HOT, _COLD = 0.6, 0.1
+_STAGES = 20
+
+
+def annealed(cost: Cost, starts: Tensor, seed: int, out_of_time: Callable[[], bool]) -> Tensor:
+    """Columns of signs with a low xᵀCx, from such columns. When time is up, it cools at once."""
+    squares = (cost.matrix * cost.matrix).sum(axis=1)
+    if cost.factor is not None:
+        squares = squares + cost.weight**2 * (
+            cost.factor @ (cost.factor.T @ cost.factor) * cost.factor
+        ).sum(1)
+    unit = math.sqrt(np.median(squares))
+    if not 0 < unit < math.inf:
+        return starts
+    scaled = cost.divided(unit)
+    matrix = CompiledMatrix(scaled.matrix, scaled.factor, scaled.weight)
+    count = int(min(_SWEEPS_A_VERTEX * cost.size, _MOST_SWEEPS, _MOST_WORK / matrix.work)) + _STAGES
+
+    replicas = starts[:, torch.arange(_GROUPS * LANES, device="cpu") % starts.shape[1]]
+    signs = replicas.float().view(cost.size, _GROUPS, LANES).transpose(0, 1).contiguous()
+    generator = np.random.default_rng([seed, 1983])
+    for stage in np.array_split(np.linspace(_HOT, _COLD, count), _STAGES):
+        if out_of_time():
+            break
+        matrix.anneal(signs, stage, generator)
+    matrix.anneal(signs, np.zeros(4), generator)
+    return signs.transpose(0, 1).flatten(1).double()
+
+
+def mixed(cost: Cost, columns: Tensor) -> Tensor:
+    """The first column, with every part of the others that lowers xᵀCx.
+
+    Where two sign vectors differ, each connected set of vertices can be taken over on its own,
+    since no edge joins two of them (Houdayer and Martin, 1999). Sparse graphs have many such sets.
+    """
+    if cost.factor is not None or not scipy.sparse.issparse(cost.matrix):
+        return columns[:, 0]
+    edges, best = scipy.sparse.triu(cost.matrix, format="coo"), columns[:, 0].numpy().copy()
+    tails, heads = edges.row, edges.col
+    for other in columns.T[1:].contiguous().numpy():
+        differs = best != other
+        is_inside = differs[tails] == differs[heads]  # −x is as good as x, so both kinds count.
+        links = scipy.sparse.coo_array(
+            (is_inside[is_inside], (tails[is_inside], heads[is_inside])), edges.shape
+        )
+        count, parts = connected_components(links, directed=False)
+        a, b = tails[~is_inside], heads[~is_inside]
+        terms = edges.data[~is_inside] * best[a] * best[b]
+        gains = (np.bincount(parts[a], terms, count) + np.bincount(parts[b], terms, count))[
+            parts
+        ].clip(0)
+        # Sets of one kind do not touch, so they flip together. Those of the other kind must wait.
+        sizes = np.bincount(parts, minlength=count)[parts]
+        kind = differs if (gains / sizes) @ np.where(differs, 1, -1) >= 0 else ~differs
+        best[kind & (gains > 0)] *= -1
+    return torch.from_numpy(best)
