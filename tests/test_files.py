@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchrtr import sdp
-from torchrtr.sdp.files import text
+from torchrtr.io import text
 
 from problems import DATA, needs_data
 

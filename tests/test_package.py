@@ -15,7 +15,7 @@ from problems import ROOT
 LAYERS = [
     {"_callers", "_kernels", "_warnings"},
     {"_elementwise", "_modes", "_options", "_precision", "_random", "_sharding", "_storage"},
-    {"manifolds", "linalg"},
+    {"manifolds", "linalg", "io"},
     {"parameter"},
     {"constraints", "objective"},
     {"solvers"},

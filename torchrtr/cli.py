@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from . import sdp
-from .sdp.files import FORMATS
-from .sdp.files.output import check_writable, write_table
+from .io import FORMATS
+from .io.output import check_writable, write_table
 from .sdp.graph import as_graph
 from .sdp.solver import Options, negated
 

@@ -1,5 +1,6 @@
 """Semidefinite programs with a unit diagonal, and the problems that relax to them."""
 
+from ..io import FileError, read_graph, read_sdpa
 from .applications import (
     Partition,
     RobustComponents,
@@ -8,7 +9,6 @@ from .applications import (
     robust_pca,
     synchronize,
 )
-from .files import FileError, read_graph, read_sdpa
 from .graph import Graph
 from .solver import Solution, solve
 

@@ -1,29 +1,14 @@
-"""Weighted undirected graphs, from edge lists, matrices or NetworkX."""
+"""Graphs from matrices or NetworkX."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
 
-from .cost import Matrix, as_square_matrix
+from ..io.graph import Graph, from_edges
+from .cost import as_square_matrix
 
-
-@dataclass(frozen=True, eq=False)
-class Graph:
-    """A graph with named vertices.
-
-    Attributes:
-        weights: the symmetric adjacency matrix, a SciPy CSR array with a zero diagonal.
-        names: the vertices, in the order of its rows.
-        notes: what the reader skipped or had to assume.
-    """
-
-    weights: Matrix
-    names: Sequence[Hashable] = field(repr=False)
-    notes: tuple[str, ...] = ()
+__all__ = ["Graph", "as_graph"]
 
 
 def as_graph(data: Any, name: str) -> Graph:
@@ -51,46 +36,3 @@ def as_graph(data: Any, name: str) -> Graph:
         return ValueError(f"{name} is not symmetric: {cause}")
 
     return from_edges(entries.row, entries.col, entries.data, names_or_rows, complain)
-
-
-def from_edges(
-    tails: ArrayLike,
-    heads: ArrayLike,
-    weights: ArrayLike,
-    names: Sequence[Hashable],
-    complain: Callable[[int, str], Exception],
-) -> Graph:
-    """Join edges into a graph. `complain(position, cause)` makes the error for one of them.
-
-    Self-loops are dropped, since no cut contains one. Repeats in one direction add up. A pair
-    that is given in both directions is one edge, and its two weights must agree.
-    """
-    rows, columns = np.asarray(tails, dtype=np.intp), np.asarray(heads, dtype=np.intp)
-    values, kept, notes = np.asarray(weights, dtype=np.float64), rows != columns, []
-    directed = scipy.sparse.csr_array(
-        (values[kept], (rows[kept], columns[kept])), (len(names),) * 2
-    )
-    if loops := len(kept) - int(kept.sum()):
-        notes.append(f"ignored {loops} self-loops")
-    if repeats := int(kept.sum()) - directed.nnz:
-        notes.append(f"added {repeats} repeated edges to their first occurrence")
-
-    given = directed.copy()  # An edge of weight zero still counts as given.
-    given.data[:] = 1
-    both_ways = directed * given.T
-    # The tolerance lets through a matrix that was symmetric before it was rounded.
-    sizes = abs(both_ways) + abs(both_ways.T)
-    noise = 1e-6 * np.median(sizes.data) if sizes.nnz else 0.0
-    conflicts = (abs(both_ways - both_ways.T) - 1e-6 * sizes > noise).tocoo()
-    if conflicts.nnz:
-        i, j = conflicts.row[0], conflicts.col[0]
-        last = np.flatnonzero((rows == i) & (columns == j) | (rows == j) & (columns == i))[-1]
-        raise complain(
-            int(last),
-            f"{names[i]!r} to {names[j]!r} weighs {directed[i, j]:g}, but the other direction "
-            f"{directed[j, i]:g}. Give each edge once, with its total weight.",
-        )
-    if both_ways.nnz:
-        notes.append(f"counted {both_ways.nnz // 2} edges once that are given in both directions")
-    once = directed - both_ways / 2
-    return Graph(scipy.sparse.csr_array(once + once.T), names, tuple(notes))

@@ -3,11 +3,10 @@
 import os
 from dataclasses import replace
 
-from ..._options import check_choice
-from ..cost import Matrix
-from ..graph import Graph, from_edges
+from .._options import check_choice
 from .edge_list import read_edge_list
 from .fields import Table, is_comment
+from .graph import Graph, Matrix, from_edges
 from .gset import has_gset_header, read_gset
 from .matrix_market import banner_position, read_matrix_market
 from .sdpa import looks_like_sdpa, read_sdpa_objective

@@ -5,8 +5,8 @@ import re
 
 import scipy.sparse
 
-from ..cost import Matrix
 from .fields import Row, Table, is_comment, looks_numeric, shorten
+from .graph import Matrix
 from .text import Line, TextFile
 
 _ONLY = "Only SDPs whose constraints are diag(X) = 1 can be solved."

@@ -1,7 +1,7 @@
 """Gset, or rudy, files: a line `n m`, then `i j w` for each edge, with vertices from 1."""
 
-from ..graph import Graph, from_edges
 from .fields import Row, Table, looks_numeric, shorten
+from .graph import Graph, from_edges
 
 
 def has_gset_header(table: Table) -> bool:

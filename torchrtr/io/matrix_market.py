@@ -7,8 +7,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..cost import Matrix
 from .fields import Table, is_comment, shorten
+from .graph import Matrix
 from .text import TextFile
 
 _BANNER = re.compile(r'[\s"]*%%?MatrixMarket', re.IGNORECASE)

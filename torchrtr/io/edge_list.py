@@ -5,7 +5,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable
 
-from ..graph import Graph, from_edges
 from .fields import (
     Row,
     Table,
@@ -16,6 +15,7 @@ from .fields import (
     shorten,
     whole_number,
 )
+from .graph import Graph, from_edges
 
 _END = r"(node|vertex|id|name|end|endpoint|v|u)"
 _TAIL = re.compile(rf"(source|src|from|tail|start|origin){_END}*|{_END}+[1a]")

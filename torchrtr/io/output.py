@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..._storage import FIRST_FORMAT
+from .._storage import FIRST_FORMAT
 
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
