@@ -25,4 +25,6 @@ if rank == 0:
     print(result)
     exact = torch.linalg.eigh(scatter).eigenvectors[:, -5:]
     print(f"distance to eigh's subspace: {Grassmann().dist(x, exact):.1e}")
+dist.barrier()
+del optimizer  # It holds the group, whose threads must end before the interpreter does.
 dist.destroy_process_group()

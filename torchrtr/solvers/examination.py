@@ -19,7 +19,7 @@ from ..objective.noise import (
 from ..objective.objective import FINITE_DIFFERENCE
 from .iterate import Iterate, Lead, Solver, Tolerances
 from .newton_model import CheckedModel, Newton, Softest
-from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower, search_inside
+from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
 
 # Within this many roundings of a flat minimum, like that of x⁴, a step gains less than its noise.
 NEAREST = 16
@@ -181,13 +181,6 @@ class Examination:
             point=lowest.with_second_order() if self.point.second_order else lowest,
             length=norm(self.point.displacement(lowest)),
         )
-
-    def lead_inside(self) -> Lead | None:
-        """An explicit eps_g declines what such a slope gains over the point's own length."""
-        point, eps_g = self.point, self._tolerances.eps_g
-        if eps_g == math.inf:
-            return None
-        return search_inside(point, rounding_noise(point) + (eps_g or 0.0) * point.size)
 
     def lead_by_newton(self) -> Lead | None:
         lead = backtrack(self._checked.model, self.point, self.newton, self.noise, self._longest)

@@ -68,12 +68,14 @@ class Lead:
     Attributes:
         direction, curvature: a unit tangent vector u and ⟨u, Hu⟩, if that is negative.
         point, length: a point where the cost was measured to be lower, and the step's length.
+        kind: the `Record`'s. After a "probe" the examination goes on; after "inward" the solver.
     """
 
     direction: Tensor | None = None
     curvature: float = 0.0
     point: Point | None = None
     length: float = 0.0
+    kind: str = "probe"
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class Solver(ABC):
 
     def follow(self, iterate: Iterate, lead: Lead) -> Move | Stall:
         """Try one step along a lead."""
-        details = StepDetails(kind="probe", accepted=True, step_norm=lead.length)
+        details = StepDetails(kind=lead.kind, accepted=True, step_norm=lead.length)
         return Move(lead.point, True, details) if lead.point else STEP_TOO_SMALL
 
     def rescale(self, iterate: Iterate) -> bool:

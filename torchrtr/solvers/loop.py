@@ -68,7 +68,7 @@ class Run:
         )
         verdict = self._check_termination()
         self._publish(None)
-        with ProgressBar(progress) as bar:
+        with _ProgressBar(progress) as bar:
             while verdict is None and len(history) < max_iter:
                 outcome = MAX_TIME if self._objective.out_of_time() else self._next_move()
                 if isinstance(outcome, Verdict):
@@ -181,11 +181,11 @@ def _out_of_iterations(history: list[Record]) -> Verdict:
     )
 
 
-class ProgressBar:
+class _ProgressBar:
     def __init__(self, title: str | None) -> None:
         self._bar = tqdm(desc=title) if title and is_first_rank() else None
 
-    def __enter__(self) -> "ProgressBar":
+    def __enter__(self) -> "_ProgressBar":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -123,14 +123,19 @@ class NewtonModel(ABC):
         agreement = check_products(self.hessian, direction, self.scaled_norm, 1.0)
         if agreement is Agreement.UNCLEAR:
             # The scaling magnifies a row that is all rounding errors, and its differences too.
-            direction = normalized(self.operator.sample())
-            scale = norm(self.hessian(direction)) + self.point.euclidean_grad_norm / self.point.size
-            return check_products(self.hessian, direction, norm, scale)
+            return check_unscaled(self.hessian, self.operator)
         return agreement
 
     @property
     def _margin(self) -> float:
         return eigenvalue_margin(self.operator.accuracy, self.point.epsilon)
+
+
+def check_unscaled(hessian: Hessian, operator: SymmetricOperator) -> Agreement:
+    """Test the products along a random direction, in the problem's own units."""
+    direction, point = normalized(operator.sample()), hessian.point
+    scale = norm(hessian(direction)) + point.euclidean_grad_norm / point.size
+    return check_products(hessian, direction, norm, scale)
 
 
 def eigenvalue_margin(accuracy: float, epsilon: float) -> float:

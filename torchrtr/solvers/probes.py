@@ -104,7 +104,9 @@ def search_inside(point: Point, least: float) -> Lead | None:
             best, t = (trial if trial.loss < best.loss else best), GROWTH * t
         if best is not point and is_clearly_lower(point, best, least):
             # No tangent vector leads there. A trust region starts again at a length of its own.
-            return Lead(point=best, length=min(norm(point.displacement(best)), point.size))
+            return Lead(
+                point=best, length=min(norm(point.displacement(best)), point.size), kind="inward"
+            )
     return None
 
 

@@ -18,7 +18,8 @@ class Record:
         loss, grad_norm: the cost and the norm of its Riemannian gradient.
         lambda_min: the Hessian's smallest eigenvalue.
         kind: the kind of step, such as "tcg", "cauchy", "eigenstep" or "gradient". A "probe" is a
-            step that the test for convergence found to lower the cost.
+            step that the test for convergence found to lower the cost, and "inward" one back from a
+            boundary.
         accepted: whether the step was taken.
         step_norm: its length.
         step_size: the factor t in η = t · direction.

@@ -108,9 +108,20 @@ class CriticalPointRule:
 
         finding = self._examine(iterate, solver, is_small)
         if isinstance(finding, Verdict):
-            return finding
+            if (lead := self._lead_inside(iterate)) is None:
+                return finding
+            finding, iterate.failure_probability = lead, None
         iterate.stall, iterate.lead = None, None if finding is _GO_ON else finding
         return None
+
+    def _lead_inside(self, iterate: Iterate) -> Lead | None:
+        """An explicit eps_g declines what such a slope gains over the point's own length."""
+        point, eps_g = iterate.point, self._tolerances.eps_g or 0.0
+        return (
+            search_inside(point, rounding_noise(point) + eps_g * point.size)
+            if eps_g < math.inf
+            else None
+        )
 
     def _shortcut(self, iterate: Iterate, solver: Solver) -> Lead | None:
         """Along a boundary the metric makes every way long, so now and then look for one inside."""
@@ -154,17 +165,12 @@ class CriticalPointRule:
         uses_model = eps_h != math.inf or (eps_g is None and not is_exact)
         evidence = Examination(iterate, solver, self._tolerances, uses_model=uses_model)
         try:
-            # After a probe that comes last, or slow steps inside would follow one another.
-            is_stuck = is_small or iterate.stall is not None
-            finding: Verdict | Lead | None = evidence.lead_inside() if is_stuck else None
-            finding = finding or self._test_smoothness(evidence, is_small)
+            finding = self._test_smoothness(evidence, is_small)
             if not finding and eps_g is None:
                 finding = self._test_decrement(evidence, solver)
             # A stall is tested too: it may be a saddle whose gradient is only rounding error.
             if not finding and eps_h != math.inf:
                 finding = self._test_curvature(evidence)
-            if not (finding or is_stuck):
-                finding = evidence.lead_inside()
         except NonFiniteProductError:
             if solver.second_order and not iterate.stall:
                 raise
@@ -364,7 +370,9 @@ class StallWatch:
     def _creeps(self, before: Point, after: Point, move: Move) -> bool:
         step_norm = move.details.step_norm
         # A step that a line search has shortened is not short because of lr.
-        was_shortened = move.details.kind == "probe" or (move.details.inner_iterations or 1) > 1
+        was_shortened = (
+            move.details.kind in ("probe", "inward") or (move.details.inner_iterations or 1) > 1
+        )
         if was_shortened or not self._solver.has_capped_step:
             return False
         if self._max_iter is None or not is_creeping(step_norm, 0.0, 0.0, self._max_iter):
