@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchrtr import sdp
-from torchrtr.io import text
+from torchrtr.io import source
 
 from problems import DATA, needs_data
 
@@ -191,9 +191,8 @@ def test_sdpa_as_its_manual_writes_it(read):
         ("g.csv", "a,#b\n#b,c\n", 2, "may be a comment"),
         ("g.csv", 'a,b\nb,"c\n', 2, "quotes"),
         ("g.txt", "from\tto\tweight\tyear\n1\t2\t\t2020\n2\t3\t1\t2021\n", 2, "and a weight"),
-        ("g.txt", "c hello\np edge 3 2\ne 1 2\ne 2 3\n", 2, "DIMACS"),
         ("g.csv", "3,2\n1,2\n1,3\n", 1, "Gset header or an edge"),
-        ("g.csv", ",u,v\n0,1,2\n1,2,3\n", 1, "row index"),
+        ("g.csv", ",left,right\n0,1,2\n1,2,3\n", 1, "row index"),
         ("g.csv", "1,2,NA\n3,4,1\n4,5,2\n", 1, "not like the edges"),
         ("g.csv", "a,b,\nc,d,1\nd,e,2\n", 1, "not like the edges"),
         ("g.csv", "a,b\nc,#N/A\n", 2, "is an error"),
@@ -229,7 +228,7 @@ def test_errors_name_the_file_the_line_and_the_cause(read, name, content, line, 
 def test_damaged_or_oversized_gzip(read, monkeypatch):
     with pytest.raises(sdp.FileError, match="truncated"):
         read(gzip.compress(EDGES.encode())[:-9])
-    monkeypatch.setattr(text, "MAX_BYTES", 1000)
+    monkeypatch.setattr(source, "MAX_BYTES", 1000)
     with pytest.raises(sdp.FileError, match="limit"):
         read(gzip.compress(100 * EDGES.encode()))
 

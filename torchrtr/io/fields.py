@@ -1,4 +1,4 @@
-"""From lines to fields, and from fields to numbers, however they were separated and spelled."""
+"""The fields of one line, and the numbers in fields, however they were separated and spelled."""
 
 import csv
 import re
@@ -9,18 +9,20 @@ from .text import Line, TextFile
 Row = tuple[int, list[str]]
 """A line's number and its fields."""
 
+LARGEST = 1e280
+"""Sums of larger weights could overflow."""
+
 _SPREADSHEET_ERROR = r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
 _MISSING = re.compile(rf"{_SPREADSHEET_ERROR}|[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]", re.I)
 _COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//)")
-_TRAILING_COMMENT = re.compile(r"\s+(#|%|//)(\s.*)?$|(?<=\d)\s+(#|%|//).*$")
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_TRAILING_COMMENT = re.compile(r"(?<!\s)\s+(#|%|//)(\s.*)?$|(?<=\d)\s+(#|%|//).*$")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _NUMBER_LIKE = re.compile(
     r"[+\-−–]?([.,]?\d[\d.,' \u00a0\u202f]*([eEdD][+\-−]?\d+)?|nan|inf(inity)?)", re.I
 )
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+"
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
-_OPEN_CELL = re.compile(r'(^|[\t;,|])\s*"([^"]|"")*$')
-_NETWORKX_DATA = re.compile(r"\s\{(?:.*'weight': (?:np\.\w+\()?([^,})]+))?.*\}\s*$")
+_OPEN_CELL = re.compile(r'(^|[\t;,|]) *"([^"]|"")*$')
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
 
 
@@ -53,88 +55,63 @@ def looks_numeric(field: str) -> bool:
     return _NUMBER_LIKE.fullmatch(field) is not None
 
 
-class Table:
-    """Lines split at the separator that most of them use: tab, semicolon, comma, bar or blanks."""
-
-    def __init__(self, file: TextFile, lines: list[Line]) -> None:
-        self.file = file
-        if lines and _NETWORKX_DATA.search(lines[-1][1]):  # As `networkx.write_edgelist` saves.
-            lines = [(n, _NETWORKX_DATA.sub(lambda m: f" {m[1] or 1}", text)) for n, text in lines]
-        sample = [text for _, text in lines[:: 1 + len(lines) // 200]]
-        # In Asian code pages, the byte of a bar can be half of a letter.
-        candidates = "\t;," if file.guessed_encoding else "\t;,|"
-        self.separator = next((each for each in candidates if _separates(each, sample)), None)
-        if self.separator:
-            lines = _with_quoted_breaks(lines)
-        self.rows: list[Row] = [(number, self.split(number, text)) for number, text in lines]
-
-    def split(self, number: int, text: str) -> list[str]:
-        """A line's fields, without the empty ones that spreadsheets pad a row with."""
-        try:
-            fields = _split(text, self.separator)
-        except csv.Error as error:
-            raise self.file.error(number, f"the quotes do not pair up ({error}).") from None
-        if self.separator and " " in text and (self.separator == "\t" or len(fields) == 1):
-            words = " ".join(fields).split()
-            if all(fields) and all(map(looks_numeric, words)):
-                return words  # A line that kept some of its blanks.
-        return fields
-
-    def index(self, line: int, field: str, size: int, what: str = "vertex") -> int:
-        """A position from 0, for a field that counts from 1."""
-        if not 1 <= (value := self.integer(line, field)) <= size:
-            raise self.file.error(
-                line, f"{what} {value} is out of range: they are numbered from 1 to {size}."
+def numbers(file: TextFile, cells: list[Line], separator: str | None) -> list[float]:
+    """A column's values. One decimal mark holds for all of them."""
+    parse, values = _parser(file, cells, separator), []
+    for line, field in cells:
+        text = parse(field)
+        if not _PLAIN_NUMBER.fullmatch(text) or not abs(value := float(text)) < LARGEST:
+            raise file.error(
+                line, f"expected a finite number below 1e280, but found {shorten(field)}."
             )
-        return value - 1
+        values.append(value)
+    return values
 
-    def integer(self, line: int, field: str) -> int:
-        if (value := whole_number(field)) is None:
-            raise self.file.error(line, f"expected a whole number, but found {shorten(field)}.")
-        return value
 
-    def numbers(self, cells: list[tuple[int, str]]) -> list[float]:
-        """A column's values. One decimal mark holds for all of them."""
-        parse = self._parser(cells)
-        values = []
-        for line, field in cells:
-            text = parse(field)
-            if not _PLAIN_NUMBER.fullmatch(text) or not abs(value := float(text)) < 1e280:
-                raise self.file.error(
-                    line, f"expected a finite number below 1e280, but found {shorten(field)}."
-                )
-            values.append(value)
-        return values
+def integer(file: TextFile, line: int, field: str) -> int:
+    if (value := whole_number(field)) is None:
+        raise file.error(line, f"expected a whole number, but found {shorten(field)}.")
+    return value
 
-    def _parser(self, cells: list[tuple[int, str]]) -> Callable[[str], str]:
-        if all(_PLAIN_NUMBER.fullmatch(field) for _, field in cells):
-            return str
-        cleaned = [(line, field.translate(_SPELLINGS)) for line, field in cells]
-        commas = [(line, field) for line, field in cleaned if "," in field and looks_numeric(field)]
-        decimal = "."
-        if any(_shows_decimal(",", ".", field) for _, field in commas):
-            decimal = ","
-        elif commas and not any(_shows_decimal(".", ",", field) for _, field in cleaned):
-            if self.separator != ";":
-                line, field = commas[0]
-                raise self.file.error(
-                    line,
-                    f"{field!r} may have a decimal comma or a thousands separator. Write it with a "
-                    "decimal point, or without the comma.",
-                )
-            decimal = ","
-        grouping = "[' \u00a0\u202f" + ("." if decimal == "," else ",") + "]"
-        grouped = re.compile(_GROUPED.format(separator=grouping) + rf"({re.escape(decimal)}\d*)?")
 
-        def parse(field: str) -> str:
-            field = field.translate(_SPELLINGS)
-            if grouped.fullmatch(field):
-                field = re.sub(grouping, "", field)
-            elif decimal == "," and "." in field:
-                return "mixed decimal marks"
-            return field.replace(decimal, ".")
+def index(file: TextFile, line: int, field: str, size: int, what: str = "vertex") -> int:
+    """A position from 0, for a field that counts from 1."""
+    if not 1 <= (value := integer(file, line, field)) <= size:
+        raise file.error(
+            line, f"{what} {value} is out of range: they are numbered from 1 to {size}."
+        )
+    return value - 1
 
-        return parse
+
+def _parser(file: TextFile, cells: list[Line], separator: str | None) -> Callable[[str], str]:
+    if all(_PLAIN_NUMBER.fullmatch(field) for _, field in cells):
+        return str
+    cleaned = [(line, field.translate(_SPELLINGS)) for line, field in cells]
+    commas = [(line, field) for line, field in cleaned if "," in field and looks_numeric(field)]
+    decimal = "."
+    if any(_shows_decimal(",", ".", field) for _, field in commas):
+        decimal = ","
+    elif commas and not any(_shows_decimal(".", ",", field) for _, field in cleaned):
+        if separator != ";":
+            line, field = commas[0]
+            raise file.error(
+                line,
+                f"{field!r} may have a decimal comma or a thousands separator. Write it with a "
+                "decimal point, or without the comma.",
+            )
+        decimal = ","
+    grouping = "[' \u00a0\u202f" + ("." if decimal == "," else ",") + "]"
+    grouped = re.compile(_GROUPED.format(separator=grouping) + rf"({re.escape(decimal)}\d*)?")
+
+    def parse(field: str) -> str:
+        field = field.translate(_SPELLINGS)
+        if grouped.fullmatch(field):
+            field = re.sub(grouping, "", field)
+        elif decimal == "," and "." in field:
+            return "mixed decimal marks"
+        return field.replace(decimal, ".")
+
+    return parse
 
 
 def shorten(text: str) -> str:
@@ -148,7 +125,7 @@ def _shows_decimal(mark: str, other: str, field: str) -> bool:
     return not re.fullmatch(_GROUPED.format(separator=re.escape(mark)), field)
 
 
-def _with_quoted_breaks(lines: list[Line]) -> list[Line]:
+def with_quoted_breaks(lines: list[Line]) -> list[Line]:
     """Join the lines of a CSV cell that holds line breaks."""
     joined: list[Line] = []
     is_open = False
@@ -162,7 +139,7 @@ def _with_quoted_breaks(lines: list[Line]) -> list[Line]:
     return joined
 
 
-def _split(text: str, separator: str | None) -> list[str]:
+def split(text: str, separator: str | None) -> list[str]:
     if separator is None:
         if any(mark in text for mark in "#%/"):
             text = _TRAILING_COMMENT.sub("", text)
@@ -187,7 +164,7 @@ def _split(text: str, separator: str | None) -> list[str]:
     return fields
 
 
-def _separates(separator: str, lines: Iterable[str]) -> bool:
+def separates(separator: str, lines: Iterable[str]) -> bool:
     """Whether this character separates the fields of most lines."""
     votes = []
     for text in lines:

@@ -27,28 +27,45 @@ class Graph:
     notes: tuple[str, ...] = ()
 
 
+def option(name: str, value: object) -> str:
+    """An option as `read_graph` and the command spell it, for a message."""
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    flag = ",".join(map(str, value)) if isinstance(value, tuple) else value
+    return f"{name}={value!r} (--{name} {flag})".replace("'", '"')
+
+
 def from_edges(
     tails: ArrayLike,
     heads: ArrayLike,
     weights: ArrayLike,
     names: Sequence[Hashable],
     complain: Callable[[int, str], Exception],
+    *,
+    sums_directions: bool = False,
 ) -> Graph:
     """Join edges into a graph. `complain(position, cause)` makes the error for one of them.
 
     Self-loops are dropped, since no cut contains one. Repeats in one direction add up. A pair
-    that is given in both directions is one edge, and its two weights must agree.
+    that is given in both directions is one edge, and its two weights must agree, unless
+    they are summed.
     """
-    rows, columns = np.asarray(tails, dtype=np.intp), np.asarray(heads, dtype=np.intp)
+    rows, columns = np.asarray(tails, dtype=np.int32), np.asarray(heads, dtype=np.int32)
     values, kept, notes = np.asarray(weights, dtype=np.float64), rows != columns, []
-    directed = scipy.sparse.csr_array(
-        (values[kept], (rows[kept], columns[kept])), (len(names),) * 2
+    entries = (
+        (values, (rows, columns)) if kept.all() else (values[kept], (rows[kept], columns[kept]))
     )
+    directed = scipy.sparse.csr_array(entries, (len(names),) * 2)
     if loops := len(kept) - int(kept.sum()):
         notes.append(f"ignored {loops} self-loops")
     if repeats := int(kept.sum()) - directed.nnz:
         notes.append(f"added {repeats} repeated edges to their first occurrence")
 
+    summed = scipy.sparse.csr_array(directed + directed.T)
+    if sums_directions or summed.nnz == 2 * directed.nnz:
+        return Graph(summed, names, tuple(notes))
+
+    del summed
     given = directed.copy()  # An edge of weight zero still counts as given.
     given.data[:] = 1
     both_ways = directed * given.T
@@ -62,7 +79,7 @@ def from_edges(
         raise complain(
             int(last),
             f"{names[i]!r} to {names[j]!r} weighs {directed[i, j]:g}, but the other direction "
-            f"{directed[j, i]:g}. Give each edge once, with its total weight.",
+            f"{directed[j, i]:g}. To add the two, give {option('directed', 'sum')}.",
         )
     if both_ways.nnz:
         notes.append(f"counted {both_ways.nnz // 2} edges once that are given in both directions")

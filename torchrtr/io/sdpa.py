@@ -5,58 +5,63 @@ import re
 
 import scipy.sparse
 
-from .fields import Row, Table, is_comment, looks_numeric, shorten
+from .fields import Row, index, integer, is_comment, looks_numeric, numbers, shorten
 from .graph import Matrix
+from .table import Table
 from .text import Line, TextFile
 
 _ONLY = "Only SDPs whose constraints are diag(X) = 1 can be solved."
 
 
 def looks_like_sdpa(file: TextFile) -> bool:
-    """Whether the content starts as SDPA does: a number alone, twice."""
-    starts = [_words(text.partition("=")[0]) for _, text in _content(file)[:2]]
-    return len(starts) == 2 and all(len(words) == 1 and words[0].isdecimal() for words in starts)
+    """Whether the content starts as SDPA does: twice a number alone, or before a remark."""
+    starts = [_words(text.partition("=")[0]) for _, text in _content(file.first_lines(100))[:3]]
+    alone = [bool(w) and w[0].isdecimal() and not any(map(looks_numeric, w[1:])) for w in starts]
+    return (
+        len(alone) > 1 and all(alone[:2]) and (all(alone) or all(len(w) == 1 for w in starts[:2]))
+    )
 
 
 def read_sdpa_objective(file: TextFile) -> Matrix:
     """F₀, as a symmetric CSR array."""
-    lines = _content(file)
+    lines = _content(file.lines)
     if len(lines) < 4:
         raise file.error(
             file.last_line,
             "the file ends before its entries. It is truncated, or not in sparse SDPA format.",
         )
-    reader = Table(file, [])
     count, blocks, size = (
-        reader.integer(line, (_words(text) or [text])[0]) for line, text in lines[:3]
+        integer(file, line, (_words(text) or [text])[0]) for line, text in lines[:3]
     )
-    file.check_size(lines[0][0], count)
+    file.source.check_size(lines[0][0], count)
     if blocks != 1:
         raise file.error(lines[1][0], f"X has {blocks} blocks. {_ONLY}")
     if size < 0:
         raise file.error(
             lines[2][0], f"X is a diagonal block, so this is a linear program. {_ONLY}"
         )
-    file.check_size(lines[2][0], size)
+    file.source.check_size(lines[2][0], size)
     if count != size:
         raise file.error(
             lines[0][0], f"there are {count} constraints on a matrix of size {size}. {_ONLY}"
         )
 
     right_sides, rest = _right_sides(file, lines[3:], count)
-    table = Table(file, [(line, re.sub(r"[{}()]", " ", text)) for line, text in rest])
+    table = Table.of_lines(file, [(line, re.sub(r"[{}()]", " ", text)) for line, text in rest])
     for line, fields in table.rows:
         if len(fields) != 5:
             raise file.error(
                 line, f"expected 'matrix block i j value', but found {shorten(' '.join(fields))}."
             )
-    values = table.numbers(right_sides + [(line, fields[4]) for line, fields in table.rows])
+    values = numbers(
+        file, right_sides + [(line, fields[4]) for line, fields in table.rows], table.separator
+    )
     return _objective(table, table.rows, values[count:], values[:count])
 
 
-def _content(file: TextFile) -> list[Line]:
+def _content(lines: list[Line]) -> list[Line]:
     """The lines from the first that starts with a number, without comments."""
-    lines = [(n, text) for n, text in file.lines if not (is_comment(text) or _is_remark(text))]
+    lines = [(n, text) for n, text in lines if not (is_comment(text) or _is_remark(text))]
     first = next(
         (k for k, (_, text) in enumerate(lines[:6]) if looks_numeric((_words(text) or [""])[0])), 0
     )
@@ -99,16 +104,16 @@ def _objective(
     entries: dict[tuple[int, int], float] = {}
     constrained: dict[int, int] = {}
     for (line, fields), value in zip(rows, values, strict=True):
-        table.index(line, fields[1], 1, "block")
-        i, j = (table.index(line, field, size, "index") for field in fields[2:4])
-        if table.integer(line, fields[0]) == 0:
+        index(file, line, fields[1], 1, "block")
+        i, j = (index(file, line, field, size, "index") for field in fields[2:4])
+        if integer(file, line, fields[0]) == 0:
             if (i, j) in entries or entries.get((j, i), value) != value:
                 raise file.error(
                     line, f"entry ({i + 1}, {j + 1}) of F0 is given twice. Give it once."
                 )
             entries[i, j] = value
         elif value != 0:
-            k = table.index(line, fields[0], size, "constraint")
+            k = index(file, line, fields[0], size, "constraint")
             if i != j or k in constrained or not math.isclose(value, right_sides[k], rel_tol=1e-15):
                 raise file.error(
                     line, f"constraint {k + 1} does not just set one diagonal entry to 1. {_ONLY}"

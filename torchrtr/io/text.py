@@ -1,15 +1,14 @@
-"""From a file's bytes to numbered lines, however it was compressed, encoded and ended."""
+"""From bytes to numbered lines, however they were encoded and ended."""
 
 import codecs
-import gzip
-import io
-import os
 import re
-import zlib
-from pathlib import Path
+from functools import cached_property
+from typing import Any
 
-MAX_VERTICES = 10_000_000
-MAX_BYTES = 2**30
+from .source import FileError, Source
+
+MAX_LINE = 2**24
+"""In characters. A row of a dense matrix, or the neighbours of a hub, must fit."""
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = [
@@ -20,62 +19,64 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_BLANK = re.compile(r'(?:[\s,;|]|"")*')
+_CONTENT = re.compile(r"[^\s,;|]")
 
 Line = tuple[int, str]
 """A line's number, from 1, and its text."""
-
-
-class FileError(ValueError):
-    """A file is wrong or ambiguous. The message is one line: file, line number and cause."""
 
 
 class TextFile:
     """A file's lines, without the empty ones.
 
     Attributes:
-        notes: what a reader skipped or had to assume, for the user to see.
+        text: all of it, with "\\n" at the end of each line.
     """
 
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
-        self.path = Path(path)
-        self.notes: list[str] = []
-        self.guessed_encoding = False
-        text = self._decode(self._bytes(), encoding).rstrip("\x1a").replace("\ufeff", "")
+    def __init__(self, source: Source, encoding: str | None = None) -> None:
+        self.source, self.notes, self.guessed_encoding = source, source.notes, False
+        text = self._decode(source.data, encoding).rstrip("\x1a").replace("\ufeff", "")
         # Not `splitlines`, which also breaks at characters that names may hold.
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        if not self.first_lines(1):
+            raise self.error(1, "the file is empty.")
+
+    @cached_property
+    def lines(self) -> list[Line]:
+        return self.split(self.text)
+
+    def first_lines(self, count: int) -> list[Line]:
+        """At least so many, if the file has them, without a look at the rest."""
+        end = 2**12
+        while end < len(self.text):
+            if len(lines := self.split(self.text[: self.text.rfind("\n", 0, end) + 1])) >= count:
+                return lines
+            end *= 4
+        return self.lines
+
+    def split(self, text: str) -> list[Line]:
+        """The lines of a start of the text."""
         if control := _CONTROL.search(text):
             raise self.error(
                 text.count("\n", 0, control.start()) + 1,
-                "this is binary data, not text. Save it as plain text or CSV, gzipped if you like.",
+                "this is binary data, not text. Save it as plain text or CSV.",
             )
-        numbered = enumerate(text.split("\n"), 1)
-        self.lines: list[Line] = [(n, line) for n, line in numbered if not _BLANK.fullmatch(line)]
-        if self.lines and re.fullmatch(r'"?sep=.?"?\s*', self.lines[0][1]):  # Excel's hint.
-            del self.lines[0]
-        if not self.lines:
-            raise self.error(1, "the file is empty.")
+        lines = []
+        for number, line in enumerate(text.split("\n"), 1):
+            if len(line) > MAX_LINE:
+                raise self.error(number, f"the line is above the limit of {MAX_LINE:,} characters.")
+            if line[:1].isalnum() or _CONTENT.search(line.replace('""', "")):
+                lines.append((number, line))
+        is_excels_hint = lines and re.fullmatch(r'"?sep=.?"?\s*', lines[0][1])
+        return lines[1:] if is_excels_hint else lines
 
-    @property
-    def suffix(self) -> str:
-        return Path(self.path.name.lower().removesuffix(".gz")).suffix
-
-    @property
+    @cached_property
     def last_line(self) -> int:
-        return self.lines[-1][0]
+        return self.text.count("\n", 0, len(self.text.rstrip(' \t\n,;|"'))) + 1
 
     def error(self, line: int | None, cause: str) -> FileError:
-        return FileError(f"{self.path}{'' if line is None else f', line {line}'}: {cause}")
+        return self.source.error(line, cause)
 
-    def check_size(self, line: int, vertices: int) -> None:
-        if not 1 <= vertices <= MAX_VERTICES:
-            raise self.error(
-                line,
-                f"the size is given as {vertices:,}; it must be from 1 to the limit of "
-                f"{MAX_VERTICES:,}.",
-            )
-
-    def check_count(self, line: int, promised: int, found: list[int], what: str) -> None:
+    def check_count(self, line: int, promised: int, found: Any, what: str) -> None:
         """Compare the count in a header with the numbers of the lines that follow."""
         if len(found) < promised:
             raise self.error(
@@ -89,20 +90,6 @@ class TextFile:
                 f"there are {len(found):,} {what}, but line {line} announces {promised:,}. Correct "
                 "that line.",
             )
-
-    def _bytes(self) -> bytes:
-        with self.path.open("rb") as file:
-            data = _read_up_to_the_limit(file)
-        if data.startswith(b"\x1f\x8b"):
-            try:
-                data = _read_up_to_the_limit(gzip.GzipFile(fileobj=io.BytesIO(data)))
-            except (EOFError, OSError, zlib.error):
-                raise self.error(
-                    None, "the gzip data is truncated or damaged. Get the file again."
-                ) from None
-        if len(data) > MAX_BYTES:
-            raise self.error(None, f"the content is above the limit of {MAX_BYTES:,} bytes.")
-        return data
 
     def _decode(self, data: bytes, encoding: str | None) -> str:
         declared = encoding or _marked_encoding(data)
@@ -131,13 +118,6 @@ class TextFile:
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
-
-
-def _read_up_to_the_limit(file: io.BufferedIOBase) -> bytes:
-    data = bytearray()
-    while len(data) <= MAX_BYTES and (chunk := file.read(2**24)):
-        data += chunk
-    return bytes(data)
 
 
 def _marked_encoding(data: bytes) -> str | None:
