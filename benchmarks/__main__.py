@@ -1,45 +1,38 @@
 """python -m benchmarks [--data FOLDER] [PART ...] prints Markdown tables."""
 
 import argparse
+import multiprocessing
 import os
 import platform
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
+from unittest.mock import patch
 
-from matplotlib.figure import Figure
+from torchrtr import _kernels
 
 from . import batches, closures, graphs, overheads, scaling, steps
+from .report import plot
 from .timing import THREADS
 
 PARTS = {
-    "closures": closures,
-    "batches": batches,
-    "steps": steps,
-    "graphs": graphs,
-    "overheads": overheads,
-    "scaling": scaling,
+    "closures": closures.run,
+    "batches": batches.run,
+    "steps": steps.run,
+    "graphs": graphs.run,
+    "overheads": overheads.run,
+    "scaling": scaling.run,
 }
-TITLES = {
-    "closures": "RTR over Pymanopt",
-    "batches": "Batches over Pymanopt in a loop",
-    "steps": "Steps over Geoopt",
-    "graphs": "Certified SDP over Pymanopt",
-}
+# By default glibc maps fresh pages for each large temporary, which slows down whoever makes many.
+KEEPS_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
 
-def plot(ratios, path):
-    figure = Figure(figsize=(8, 1 + 0.26 * sum(map(len, ratios.values()))), layout="constrained")
-    axes = figure.subplots()
-    for part, cases in ratios.items():
-        axes.bar_label(
-            axes.barh(list(cases), list(cases.values()), label=TITLES[part]), fmt=" %.1f×"
-        )
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="the peer's time over torchrtr's", xlim=(0.5, 2000))
-    axes.invert_yaxis()
-    axes.legend()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path)
+def measured(part, arguments, environment):
+    with (
+        patch.dict(os.environ, environment),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return pool.submit(PARTS[part], arguments).result()
 
 
 def main():
@@ -47,24 +40,30 @@ def main():
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, help="a folder with gset/G1.txt and the others")
     parser.add_argument("--seed", type=int, default=0, help="for other instances and starts")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--plot", type=Path, default=Path("runs/speed.png"))
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"no such part: {', '.join(unknown)}")
+    if set(KEEPS_MEMORY) & set(os.environ):
+        parser.error(f"unset {' and '.join(KEEPS_MEMORY)}: the benchmark tries both ways")
 
-    versions = ", ".join(
-        f"{name} {version(name)}" for name in ("torch", "numpy", "scipy", "pymanopt", "geoopt")
-    )
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {THREADS} threads; {versions}")
-    ratios = {}
-    for name in arguments.parts or PARTS:
-        if name == "graphs" and not arguments.data:
+    names = "torch", "numpy", "scipy", "pymanopt", "geoopt", "pogo-torch"
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {THREADS} threads, {_kernels.describe()}")
+    print(", ".join(f"{name} {version(name)}" for name in names))
+    plotted = []
+    for part in arguments.parts or PARTS:
+        if part == "graphs" and not arguments.data:
             print("\nThe graphs are left out: they need --data.")
-        elif found := PARTS[name].run(arguments):
-            ratios[name] = found
-    if ratios:
-        plot(ratios, arguments.plot)
+            continue
+        tables = measured(part, arguments, {})
+        if part != "scaling":  # It has no peer.
+            others = measured(part, arguments, KEEPS_MEMORY)
+            tables = [other.merged(table) for table, other in zip(tables, others, strict=True)]
+        print(*tables, sep="\n", flush=True)
+        plotted += [table for table in tables if table.plotted]
+    if plotted:
+        plot(plotted, arguments.plot)
 
 
 if __name__ == "__main__":

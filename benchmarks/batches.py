@@ -11,16 +11,14 @@ from pymanopt import manifolds as peer
 import torchrtr as rt
 
 from .problems import randn
+from .report import Table
 from .scaling import peak_megabytes
 from .timing import (
     DEFAULT,
     Times,
     best_threads,
-    header,
     in_turns,
     require_agreement,
-    row,
-    summarize,
     timed,
 )
 
@@ -121,17 +119,8 @@ def alone(build, count):
 
 
 def run(arguments):
-    header(
-        "Batches",
-        "case",
-        "torchrtr",
-        "Pymanopt in a loop",
-        "ratio",
-        "backward over forward",
-        "time at 10×",
-        "memory at 10×",
-    )
-    ratios = {}
+    columns = ["case", "torchrtr", "Pymanopt in a loop", "over Pymanopt", "backward over forward"]
+    table = Table("Batches", [*columns, "time at 10×", "memory at 10×"], columns[3])
     for build in ALL:
         torch.manual_seed(arguments.seed)
         batch = build(COUNT)
@@ -145,10 +134,9 @@ def run(arguments):
         difference = (ours.answer.loss[:SAMPLE] - theirs.answer).abs().median().item()
         require_agreement(batch.name, difference, 0.0, 1e-9)
         theirs = Times([seconds * COUNT / SAMPLE for seconds in theirs.seconds], None)
-        ratios[batch.name] = theirs.median / ours.median
         backward = Times([backward_pass(batch) for _ in range(3)], None).median
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             small, large = (pool.apply(alone, (build, count)) for count in (COUNT, 10 * COUNT))
         growth = (f"{after / before:.1f}×" for before, after in zip(small, large, strict=True))
-        row(batch.name, ours, theirs, f"{ratios[batch.name]:.0f}×", f"{backward:.2f}", *growth)
-    return summarize(ratios)
+        table.add(batch.name, ours, theirs, theirs.over(ours), f"{backward:.2f}", *growth)
+    return [table]

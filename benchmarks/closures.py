@@ -7,18 +7,19 @@ import torch
 
 import torchrtr as rt
 
-from . import problems
-from .timing import DEFAULT, best_threads, header, in_turns, require_agreement, row, summarize
+from . import problems, released
+from .report import Table
+from .timing import DEFAULT, best_threads, in_turns, require_agreement
 
 TOLERANCE = 1e-6
 
 
-def ours(problem, start, **options):
+def ours(problem, start, library=rt, **options):
+    manifolds = [part[0] if library is rt else released.twin(part[0]) for part in problem.parts]
+
     def solve():
-        parameters = [
-            rt.ManifoldParameter(x, part[0]) for x, part in zip(start, problem.parts, strict=True)
-        ]
-        optimizer = rt.RTR(parameters, **{"eps_g": TOLERANCE, "eps_h": math.inf, **options})
+        parameters = list(map(library.ManifoldParameter, start, manifolds))
+        optimizer = library.RTR(parameters, **{"eps_g": TOLERANCE, "eps_h": math.inf, **options})
         result = optimizer.minimize(lambda: problem.cost(*parameters))
         assert result.converged, result
         return result
@@ -49,37 +50,29 @@ def theirs(problem, start, by_hand):
 
 
 def run(arguments):
-    header(
-        "Closures",
-        "case",
-        "dimension",
-        "torchrtr",
-        "Pymanopt",
-        "ratio",
-        "Pymanopt, by hand",
-        "ratio",
+    columns = ["case", "dimension", "torchrtr", "Pymanopt", "over Pymanopt", "with default options"]
+    table = Table(
+        "Closures", [*columns, "over Pymanopt by hand", f"over {released.NAME}"], columns[4]
     )
-    ratios = {}
     for build in problems.ALL:
         torch.manual_seed(arguments.seed)
         problem = build()
         start = problem.start()
-        peers = {by_hand: theirs(problem, start, by_hand) for by_hand in (False, True)}
-        contenders = {key: (solve, best_threads(solve)) for key, solve in peers.items()}
-        ours(problem, start)()
-        times = in_turns({"ours": (ours(problem, start), DEFAULT), **contenders}, arguments.rounds)
-        us, autograd, by_hand = times.values()
-        for peer in (autograd, by_hand):
-            require_agreement(problem.name, us.answer.loss, float(peer.answer.cost), 1e-9)
-        ratios[problem.name] = autograd.median / us.median
+        peers = [theirs(problem, start, by_hand) for by_hand in (False, True)]
+        own = [
+            ours(problem, start),
+            ours(problem, start, eps_g=None, eps_h=None),
+            ours(problem, start, released.package()),
+        ]
+        for solve in own:
+            solve()
+        contenders = [(solve, DEFAULT) for solve in own] + [(p, best_threads(p)) for p in peers]
+        us, by_default, old, autograd, by_hand = in_turns(
+            dict(enumerate(contenders)), arguments.rounds
+        ).values()
+        for loss in (by_default.answer.loss, autograd.answer.cost, by_hand.answer.cost):
+            require_agreement(problem.name, us.answer.loss, float(loss), 1e-9)
         dimension = sum(int(part[1].dim) for part in problem.parts)
-        row(
-            problem.name,
-            f"{dimension:,}",
-            us,
-            autograd,
-            f"{ratios[problem.name]:.1f}×",
-            by_hand,
-            f"{by_hand.median / us.median:.1f}×",
-        )
-    return summarize(ratios)
+        ratios = autograd.over(us), autograd.over(by_default), by_hand.over(us), old.over(us)
+        table.add(problem.name, f"{dimension:,}", us, autograd, *ratios)
+    return [table]

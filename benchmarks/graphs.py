@@ -1,6 +1,6 @@
-"""The certified SDP solver, beside Pymanopt with hand-written sparse derivatives."""
+"""The certified SDP solver and its cuts, beside an earlier release and Pymanopt."""
 
-import math
+from functools import partial
 
 import numpy as np
 import pymanopt
@@ -8,27 +8,42 @@ import scipy.sparse
 
 from torchrtr import sdp
 
-from .timing import DEFAULT, best_threads, header, in_turns, require_agreement, row, summarize
+from . import released
+from .report import Table
+from .timing import DEFAULT, in_turns, require_agreement, timed
 
-GRAPHS = ["G1", "G11", "G14", "G22", "G32", "G55"]
+# Gset's graphs, with the best cuts in the literature.
+BEST_CUTS = {"G1": 11624, "G11": 564, "G14": 3064, "G22": 13359, "G32": 1410}
+BEST_CUTS |= {"G48": 6000, "G55": 10299, "G70": 9591, "G81": 14060}
+# Pymanopt takes from ten seconds to many minutes on the others.
+FOR_PYMANOPT = "G1", "G11", "G14", "G22"
 
 
-def cost_matrix(folder, name):
+def with_hubs(seed, size=5000, links=3):
+    """Barabási and Albert's graph: a new vertex joins the ends of random earlier edges."""
+    generator, ends = np.random.default_rng(seed), [0, 1]
+    for vertex in range(2, size):
+        for other in {ends[k] for k in generator.integers(len(ends), size=links)}:
+            ends += [vertex, other]
+    half = scipy.sparse.csr_array((np.ones(len(ends) // 2), (ends[::2], ends[1::2])), (size, size))
+    return half + half.T
+
+
+def cost_matrix(weights):
     """−L/4, so that the minimum is minus the relaxed cut."""
-    weights = sdp.read_graph(folder / "gset" / f"{name}.txt").weights
     return scipy.sparse.csr_array((weights - scipy.sparse.diags_array(weights.sum(1))) / 4)
 
 
-def ours(matrix, seed):
+def certified(library, matrix, seed):
     def solve():
-        solution = sdp.solve(matrix, seed=seed)
+        solution = library.solve(matrix, seed=seed)
         assert solution.certified, solution
         return solution
 
     return solve
 
 
-def theirs(matrix, rank, seed, max_iterations=10_000):
+def theirs(matrix, rank, seed):
     manifold = pymanopt.manifolds.Oblique(rank, matrix.shape[0])  # Its unit vectors are columns.
     wrap, doubled = pymanopt.function.numpy(manifold), 2 * matrix
     task = pymanopt.Problem(
@@ -41,51 +56,45 @@ def theirs(matrix, rank, seed, max_iterations=10_000):
     start = np.random.default_rng(seed).normal(size=(matrix.shape[0], rank)).T
     start /= np.linalg.norm(start, axis=0)
     optimizer = pymanopt.optimizers.TrustRegions(
-        min_gradient_norm=1e-4, max_iterations=max_iterations, verbosity=0
+        min_gradient_norm=1e-4, max_iterations=10_000, verbosity=0
     )
     return lambda: optimizer.run(task, initial_point=start)
 
 
 def run(arguments):
-    header(
-        "Max-Cut relaxations",
-        "graph",
-        "n",
-        "torchrtr",
-        "rank",
-        "Pymanopt",
-        "ratio",
-        "Pymanopt at our rank",
-        "ratio",
+    seed, old = arguments.seed, released.package().sdp
+    columns = ["graph", "n", "rank", "torchrtr", released.NAME, f"over {released.NAME}"]
+    solves = Table("Max-Cut relaxations", [*columns, "over Pymanopt"], columns[-1])
+    cuts = Table(
+        "Cuts",
+        ["graph", "cut", "below the best known", "time", f"{released.NAME}: below", "its time"],
     )
-    ratios, seed, rounds = {}, arguments.seed, min(arguments.rounds, 3)
-    for name in GRAPHS:
-        matrix = cost_matrix(arguments.data, name)
-        size, low_rank = matrix.shape[0], ours(matrix, seed)().rank
-        contenders = {"ours": (ours(matrix, seed), DEFAULT)}
-        for key, rank in (("usual", math.ceil(math.sqrt(2 * size))), ("low", low_rank)):
-            setting = best_threads(theirs(matrix, rank, seed, max_iterations=8), uses_torch=False)
-            contenders[key] = theirs(matrix, rank, seed), setting
-        if name == "G32":
-            contenders["G81"] = ours(cost_matrix(arguments.data, "G81"), seed), DEFAULT
-        times = in_turns(contenders, rounds)
-        us, usual, low = times["ours"], times["usual"], times["low"]
-        for peer in (usual, low):
+    graphs = {
+        name: sdp.read_graph(arguments.data / "gset" / f"{name}.txt").weights for name in BEST_CUTS
+    }
+    for library in (sdp, old):
+        library.max_cut(graphs["G14"])
+    misses, seconds = [], []
+    for name, weights in (graphs | {"with hubs": with_hubs(seed)}).items():
+        matrix, size = cost_matrix(weights), weights.shape[0]
+        contenders = {each: (certified(each, matrix, seed), DEFAULT) for each in (sdp, old)}
+        us, before = in_turns(contenders, 1 if size > 10_000 else arguments.rounds).values()
+        require_agreement(name, us.answer.value, before.answer.value, 1e-6)
+        over_peer = ""
+        if name in FOR_PYMANOPT:
+            (peer,) = in_turns({0: (theirs(matrix, us.answer.rank, seed), (1, 1))}, 1).values()
             require_agreement(name, us.answer.value, float(peer.answer.cost), 1e-6)
-        ratios[name] = usual.median / us.median
-        row(
-            name,
-            f"{size:,}",
-            us,
-            low_rank,
-            usual,
-            f"{ratios[name]:.1f}×",
-            low,
-            f"{low.median / us.median:.1f}×",
-        )
-        if "G81" in times:
-            large, reference = times["G81"], usual
-    summarize(ratios)
-    print(f"\nG81 (n = 20,000), certified at rank {large.answer.rank}: {large}.", end=" ")
-    print(f"Pymanopt on G32 takes {reference.median / large.median:.2f} times as long.")
-    return ratios
+            over_peer = peer.over(us)
+        solves.add(name, f"{size:,}", us.answer.rank, us, before, before.over(us), over_peer)
+        if name in BEST_CUTS:
+            runs = [timed(partial(each.max_cut, weights, seed=seed)) for each in (sdp, old)]
+            seconds.append([time for time, _ in runs])
+            misses.append([1 - cut.value / BEST_CUTS[name] for _, cut in runs])
+            cuts.add(name, f"{runs[0][1].value:.0f}", *_cells(misses[-1], seconds[-1]))
+    cuts.add("mean, and total", "", *_cells(np.mean(misses, 0), np.sum(seconds, 0)))
+    return [solves, cuts]
+
+
+def _cells(misses, seconds):
+    pairs = zip(misses, seconds, strict=True)
+    return [cell for miss, time in pairs for cell in (f"{miss:.2%}", f"{time:.2f} s")]

@@ -9,7 +9,8 @@ from torch import nn
 import torchrtr as rt
 
 from . import closures, problems
-from .timing import DEFAULT, Times, header, in_turns, row
+from .report import Table
+from .timing import DEFAULT, in_turns
 
 
 def logged(problem, start, **options):
@@ -62,16 +63,9 @@ def training(orthogonal, shape):
 
 
 def run(arguments):
-    header(
-        "Overheads of RTR",
-        "case",
-        "solve",
-        "outside autograd",
-        "with the λmin test",
-        "with logging",
-        "with the λmin curve",
-    )
-    for build in (problems.brockett, problems.pca, problems.condensate):
+    columns = ["case", "solve", "outside autograd", "with the λmin test", "with logging"]
+    extras = Table("Overheads of RTR", [*columns, "with the λmin curve"])
+    for build in (problems.rayleigh, problems.brockett, problems.pca, problems.condensate):
         torch.manual_seed(arguments.seed)
         problem = build()
         start = problem.start()
@@ -86,35 +80,29 @@ def run(arguments):
         solve, autograd, *others = in_turns(
             {k: (w, DEFAULT) for k, w in enumerate(works)}, arguments.rounds
         ).values()
-        row(
+        extras.add(
             problem.name,
             solve,
             f"{1 - autograd.median / solve.median:.0%}",
-            *(f"{each.median / solve.median:.1f}×" for each in others),
+            *(each.over(solve, is_cost=True) for each in others),
         )
 
-    header(
-        "A whole training step of a Linear layer, batch 256",
-        "weight",
-        "unconstrained",
-        "torchrtr",
-        "`parametrizations.orthogonal`",
-        "its fastest map",
-        "ratio",
-    )
+    columns = ["weight", "unconstrained", "torchrtr", "`parametrizations.orthogonal`"]
+    layers = Table("A whole step of a Linear layer", [*columns, "its fastest map", "ratio"])
     for shape in ((512, 128), (256, 256)):
         maps = ["householder", "cayley", "matrix_exp"]
         times = in_turns(
             {key: (training(key, shape), DEFAULT) for key in [None, "torchrtr", *maps]},
             arguments.rounds,
         )
-        times = {key: Times([s / 20 for s in each.seconds], None) for key, each in times.items()}
+        times = {key: each.per(20) for key, each in times.items()}
         fastest = min(maps, key=lambda key: times[key].median)
-        row(
+        layers.add(
             f"{shape[1]}×{shape[0]}",
             times[None],
             times["torchrtr"],
             times[fastest],
             fastest,
-            f"{times[fastest].median / times['torchrtr'].median:.1f}×",
+            times[fastest].over(times["torchrtr"]),
         )
+    return [extras, layers]

@@ -8,6 +8,7 @@ import statistics
 import sys
 import time
 import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,10 @@ import torchrtr as rt
 from torchrtr import sdp
 from torchrtr.objective import Derivatives, Objective, Point
 from torchrtr.objective.hessian import Hessian
+from torchrtr.sdp.cost import Cost
 
-from . import problems
-from .timing import header, row
+from . import graphs, problems
+from .report import Table
 
 
 def peak_megabytes():
@@ -32,31 +34,20 @@ def peak_megabytes():
     )
 
 
-def torus(n, seed):
-    """The cost −L/4 of a grid on a torus with random weights ±1, like Gset's hardest graphs."""
-    grid = np.arange(n).reshape(-1, 10 ** (len(str(n)) // 2))
-    ends = (
-        np.tile(grid.ravel(), 2),
-        np.concatenate([np.roll(grid, 1, axis).ravel() for axis in (0, 1)]),
-    )
-    half = scipy.sparse.csr_array(
-        (np.random.default_rng(seed).choice([-1.0, 1.0], 2 * n), ends), (n, n)
-    )
-    weights = half + half.T
-    return (weights - scipy.sparse.diags_array(weights.sum(1))) / 4
+def random_graph(n, seed):
+    """The cost −L/4 of a random graph of mean degree 6."""
+    ends = np.random.default_rng(seed).integers(n, size=(2, 3 * n))
+    half = scipy.sparse.csr_array((np.ones(3 * n), ends), (n, n))
+    return graphs.cost_matrix(half + half.T)
 
 
 def relaxation(n, seed):
-    """Solves the problem. Returns the certificate's kind, and a parameter and cost to time."""
-    matrix = torus(n, seed).tocoo()
-    solution = sdp.solve(matrix, 1e-3, rank=12, seed=seed)
+    """Solves the problem. Returns a remark, and what gives a Hessian product to time."""
+    solution = sdp.solve(matrix := random_graph(n, seed), 1e-3, seed=seed)
     assert solution.certified, solution
-    entries = torch.sparse_coo_tensor(
-        np.stack(matrix.coords), matrix.data, matrix.shape, check_invariants=False
-    )
-    return solution.certificate, lambda: (
-        rt.ManifoldParameter(solution.factor, rt.Oblique()),
-        rt.QuadraticForm(entries),
+    y = solution.factor
+    return f"rank {solution.rank}, {solution.certificate}", lambda: partial(
+        Cost.of(matrix).operator(y.device), y
     )
 
 
@@ -66,15 +57,15 @@ def closure(n, seed):
     x = rt.ManifoldParameter(problem.start()[0], rt.Sphere())
     result = rt.RTR([x], 1e-6, math.inf).minimize(lambda: problem.cost(x))
     assert result.converged, result
-    return "", lambda: (x, problem.cost)
 
+    def product():
+        point = Point.current(
+            Objective([x], lambda: problem.cost(x), Derivatives()), second_order=True
+        )
+        hessian = Hessian(point)
+        return partial(hessian, hessian.operator().sample())
 
-def product_seconds(x, cost):
-    hessian = Hessian(
-        Point.current(Objective([x], lambda: cost(x), Derivatives()), second_order=True)
-    )
-    u = hessian.operator().sample()
-    return statistics.median(timeit.repeat(lambda: hessian(u), number=1, repeat=15))
+    return "", product
 
 
 def measure(solve, n, seed):
@@ -82,23 +73,26 @@ def measure(solve, n, seed):
     before, started = peak_megabytes(), time.perf_counter()
     certificate, at_the_solution = solve(n, seed)
     seconds, megabytes = time.perf_counter() - started, peak_megabytes() - before
-    return seconds, product_seconds(*at_the_solution()), megabytes, certificate
+    return (
+        seconds,
+        statistics.median(timeit.repeat(at_the_solution(), number=1, repeat=15)),
+        megabytes,
+        certificate,
+    )
 
 
 def run(arguments):
-    header(
-        "Scaling", "problem", "n", "time", "one Hessian product", "added peak memory", "certificate"
-    )
+    table = Table("Scaling", ["problem", "n", "time", "one product", "added peak memory", "result"])
     for name, solve in (
         ("closure, ground state", closure),
-        ("Max-Cut, rank 12, gap 1e-3", relaxation),
+        ("Max-Cut, degree 6, gap 1e-3", relaxation),
     ):
         for n in (10**4, 10**5, 10**6):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 seconds, product, megabytes, certificate = pool.apply(
                     measure, (solve, n, arguments.seed)
                 )
-            row(
+            table.add(
                 name,
                 f"{n:,}",
                 f"{seconds:.3g} s",
@@ -106,3 +100,4 @@ def run(arguments):
                 f"{megabytes:,.0f} MB",
                 certificate,
             )
+    return [table]

@@ -1,5 +1,6 @@
 """Timing contenders in turns, and printing the outcome."""
 
+import functools
 import gc
 import statistics
 import time
@@ -9,8 +10,13 @@ from dataclasses import dataclass
 import torch
 from threadpoolctl import ThreadpoolController
 
+from .report import Ratio
+
 THREADS = torch.get_num_threads()
 DEFAULT = THREADS, THREADS
+
+
+controller = functools.cache(ThreadpoolController)
 
 
 @dataclass
@@ -22,6 +28,12 @@ class Times:
     def median(self):
         return statistics.median(self.seconds)
 
+    def over(self, other, **options):
+        return Ratio(self.median / other.median, **options)
+
+    def per(self, count):
+        return Times([seconds / count for seconds in self.seconds], self.answer)
+
     def __str__(self):
         """The median, and half the range as a share of it."""
         spread = (max(self.seconds) - min(self.seconds)) / 2 / self.median
@@ -32,14 +44,14 @@ class Times:
 @contextmanager
 def threads(for_torch, for_numpy):
     torch.set_num_threads(for_torch)
-    with ThreadpoolController().select(internal_api="openblas").limit(limits=for_numpy):
+    with controller().select(internal_api="openblas").limit(limits=for_numpy):
         yield
     torch.set_num_threads(THREADS)
 
 
 def timed(work, setting=DEFAULT):
-    gc.collect()
-    time.sleep(0.15)  # Idle threads of the other pool spin for a while before they sleep.
+    gc.collect(0)
+    time.sleep(0.1)  # Idle threads of the other pool spin for a while before they sleep.
     with threads(*setting):
         started = time.perf_counter()
         answer = work()
@@ -53,7 +65,8 @@ def best_threads(work, uses_torch=True, uses_numpy=True):
         for for_torch in sorted({1, THREADS if uses_torch else 1})
         for for_numpy in sorted({1, THREADS if uses_numpy else 1})
     ]
-    return min(settings, key=lambda setting: min(timed(work, setting)[0] for _ in range(2)))
+    work()
+    return min(settings, key=lambda setting: timed(work, setting)[0])
 
 
 def in_turns(contenders, rounds):
@@ -69,19 +82,3 @@ def in_turns(contenders, rounds):
 def require_agreement(case, ours, theirs, tolerance):
     if not abs(ours - theirs) <= tolerance * max(abs(ours), 1):
         raise SystemExit(f"{case}: the answers differ, {ours!r} against {theirs!r}.")
-
-
-def header(title, *columns):
-    print(f"\n### {title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def summarize(ratios):
-    values = ratios.values()
-    print(f"\nGeometric mean {statistics.geometric_mean(values):.1f}×, lowest {min(values):.1f}×.")
-    return ratios
