@@ -9,7 +9,7 @@ BIN := $(VENV)/bin
 # A folder of public test problems (see docs/development.md). Their tests are skipped without it.
 DATA ?=
 
-.PHONY: demo test audit bench format clean
+.PHONY: demo test sanitize audit bench format clean
 
 demo: $(VENV)/.examples
 	rm -rf runs/demo
@@ -21,6 +21,18 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(if $(TORCH),,$(BIN)/mypy)
 	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2 --dist loadfile
+
+# The kernels' tests, on a copy that is built with the address and undefined-behaviour sanitizers.
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize: $(VENV)/.test
+	rm -rf build/sanitized && mkdir -p build/sanitized/tests
+	cp -r torchrtr conftest.py build/sanitized && rm -f build/sanitized/torchrtr/_kernels/*.so
+	cp tests/*.py build/sanitized/tests
+	TORCHRTR_CFLAGS="-O0 -g $(SANITIZERS) -Wall -Wextra -Werror" LDFLAGS="$(SANITIZERS)" \
+		$(BIN)/python setup.py --quiet build_ext --force -b build/sanitized -t build/sanitized/objects
+	cd build/sanitized && TORCHRTR_REQUIRE_KERNELS=1 ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		../../$(BIN)/python -m pytest -q -c /dev/null --rootdir . tests/test_kernels.py -k "not 64 and not long"
 
 # Checks the solvers' verdicts on random problems; docs/guarantees.md has the method.
 COUNT ?= 10000
@@ -36,11 +48,11 @@ format: $(VENV)/.test
 	$(BIN)/ruff check --fix .
 
 clean:
-	rm -rf .venv* build dist runs *.egg-info
+	rm -rf .venv* build dist runs *.egg-info torchrtr/_kernels/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.%: setup.cfg constraints.txt | $(BIN)/python
+$(VENV)/.%: setup.cfg setup.py constraints.txt $(wildcard torchrtr/_kernels/c/*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile $(VERSIONS) --editable ".[$*]"
 	touch $@

@@ -29,7 +29,7 @@ def lost_variance():
 
 print(f"λmin at the start: {lambda_min(x, lost_variance).value:.4f}")
 optimizer = RTR([x], eps_g=1e-8, eps_h=1e-6)
-with TensorBoardLogger(optimizer, arguments.logdir):
+with TensorBoardLogger(optimizer, arguments.logdir, lambda_min_every=1):
     result = optimizer.minimize(lost_variance)
 print(result)
 print(f"lost variance by eigh: {variances[k:].sum():.9f}")

@@ -1,9 +1,12 @@
 """The torchrtr command."""
 
 import csv
+import io
 import itertools
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -84,11 +87,10 @@ def test_a_failed_write_leaves_the_old_file_whole(run, monkeypatch):
 
     Path("sides.csv").write_text("old")
     monkeypatch.setattr(os, "fsync", full_disk)
-    assert run("maxcut cycle.txt --output sides.csv") == (
-        1,
-        "",
-        "torchrtr: sides.csv: No space left on device.\n",
-    )
+    status, out, err = run("maxcut cycle.txt --output sides.csv")
+    assert (status, err.startswith("torchrtr: sides.csv: No space left on device.")) == (1, True)
+    assert out.splitlines()[-6:-4] == ["vertex,side", "1,1"]
+    assert len(json.loads(run("maxcut cycle.txt --output sides.csv --json")[1])["rows"]) == 5
     assert Path("sides.csv").read_text() == "old"
     assert sorted(os.listdir()) == ["cycle.txt", "sides.csv", "triangle.dat-s"]
 
@@ -100,8 +102,6 @@ def test_a_failed_write_leaves_the_old_file_whole(run, monkeypatch):
         ("maxcut .", "directory"),
         ("maxcut triangle.dat-s", "torchrtr sdp"),
         ("sdp cycle.txt", "torchrtr maxcut"),
-        ("maxcut cycle.txt --tol 0", "tol must be"),
-        ("maxcut cycle.txt --encoding klingon", "not an encoding"),
         ("maxcut cycle.txt --output cycle.txt", "input file"),
         ("maxcut cycle.txt --output nowhere/sides.csv", "cannot be written"),
     ],
@@ -112,7 +112,50 @@ def test_bad_input_gets_one_line(run, command, cause):
     assert cause in err
 
 
-@pytest.mark.parametrize("command", ["", "maxcut", "maxcut cycle.txt --demo"])
+@pytest.mark.parametrize(
+    "command",
+    ["", "maxcut", "maxcut cycle.txt --demo"]
+    + [
+        f"maxcut cycle.txt --{option}"
+        for option in (
+            "tol 0",
+            "encoding klingon",
+            "rank 0",
+            "seed -1",
+            "max-time nan",
+            "columns 1",
+            "hyperplanes 0",
+        )
+    ],
+)
 def test_bad_usage(run, command):
     with pytest.raises(SystemExit, match="2"):
         run(command)
+
+
+def test_the_summary_says_what_is_proved_and_progress_is_in_the_cuts_units(run):
+    _, out, err = run("maxcut cycle.txt --progress")
+    assert "the best cut lies between 4 and 4.5225" in out
+    assert "value 4.5225" in err
+
+
+def test_standard_input_and_output(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"w,a,b\n2,x,y\n3,y,x\n")))
+    status, out, err = run("maxcut - --output - --columns a,b,w --directed sum")
+    assert (status, out) == (0, "vertex,side\nx,1\ny,-1\n")
+    assert "between 5 and 5" in err
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/stdout"), reason="needs /dev/stdout")
+def test_a_log_is_appended_to_and_a_closed_pipe_is_quiet(run):
+    command = [sys.executable, "-m", "torchrtr", "maxcut", "cycle.txt", "--output", "/dev/stdout"]
+    Path("log").write_text("earlier\n")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open("log", "a") as log:
+        runs = [
+            subprocess.Popen(command, stdout=out, stderr=subprocess.PIPE) for out in (log, writer)
+        ]
+        assert [(each.communicate()[1], each.returncode) for each in runs] == [(b"", 0), (b"", 141)]
+    os.close(writer)
+    assert Path("log").read_text().startswith("earlier\nvertex,side\n")

@@ -13,7 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torchrtr as rt
 
 from optimizers import every_optimizer, second_order_optimizers
-from problems import brockett, diagonal_saddle, randn, rayleigh, scalars
+from problems import brockett, diagonal_saddle, randn, rayleigh, scalars, symmetric
 
 
 @second_order_optimizers
@@ -144,6 +144,28 @@ def test_the_verdict_is_text_and_the_layout_finds_its_curves(tmp_path):
     tags = {call.args[0] for call in writer.add_scalar.call_args_list}
     for _, patterns in writer.add_custom_scalars.call_args.args[0]["torchrtr"].values():
         assert all(any(re.match(pattern, tag) for tag in tags) for pattern in patterns)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_curve_is_thrifty_and_has_the_sign_of_clear_saddles(tmp_path, seed):
+    matrix, _ = symmetric(torch.linspace(0, 1, 60) ** 2, seed=seed)
+    x, products = rt.ManifoldParameter(randn(60, 3, seed=seed + 5), rt.Grassmann()), []
+
+    def hessian(_, u):
+        products.append(None)
+        return -2 * matrix @ u
+
+    def cost():
+        return -(x * (matrix @ x)).sum()
+
+    optimizer, truth = rt.RTR([x], 1e-8, math.inf, hessian=hessian), [rt.lambda_min(x, cost).value]
+    with rt.TensorBoardLogger(optimizer, tmp_path):
+        result = optimizer.minimize(
+            cost, callback=lambda _: truth.append(rt.lambda_min(x, cost).value)
+        )
+    assert len(products) < 2 * result.hessian_evaluations + 4 * result.cost_evaluations
+    for logged, value in zip(scalars(tmp_path)["lambda_min"].values(), truth, strict=True):
+        assert value - 1e-6 <= logged < (0 if value < -0.2 else 2)
 
 
 def test_bad_arguments(tmp_path):

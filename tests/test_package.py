@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import os
 import re
 import shutil
 import subprocess
@@ -10,10 +11,12 @@ from collections import defaultdict
 
 import pytest
 
+from torchrtr import _kernels
+
 from problems import ROOT
 
 LAYERS = [
-    {"_callers", "_kernels", "_warnings"},
+    {"_callers", "_kernels", "_version", "_warnings"},
     {"_elementwise", "_modes", "_options", "_precision", "_random", "_sharding", "_storage"},
     {"manifolds", "linalg", "io"},
     {"parameter"},
@@ -93,14 +96,21 @@ def test_no_layer_uses_the_private_members_of_another():
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installs_and_runs_outside_the_checkout(tmp_path, route):
+    # The wheel gets kernels, unoptimized to save time. The other route finds no compiler.
+    settings = {"TORCHRTR_CFLAGS": "-O0"} if route == "wheel" else {"CC": "/no/such/compiler"}
+
     def run(*command, cwd=tmp_path):
-        done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=cwd, capture_output=True, text=True, env=os.environ | settings
+        )
         assert done.returncode == 0, done.stderr
         return done.stdout
 
     source = tmp_path / "source"
-    shutil.copytree(ROOT / "torchrtr", source / "torchrtr", ignore=shutil.ignore_patterns("*.pyc"))
-    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md"):
+    shutil.copytree(
+        ROOT / "torchrtr", source / "torchrtr", ignore=shutil.ignore_patterns("*.pyc", "*.so")
+    )
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "MANIFEST.in"):
         shutil.copy(ROOT / name, source)
     if route == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", cwd=source)
@@ -115,7 +125,7 @@ def test_installs_and_runs_outside_the_checkout(tmp_path, route):
     pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"
     run(*pip, "--target", "installed", str(requirement))
     output = run(sys.executable, "-c", PROGRAM, cwd=tmp_path / "installed")
-    command = run(sys.executable, "-m", "torchrtr", "--help", cwd=tmp_path / "installed")
-    assert "maxcut" in command
+    command = run(sys.executable, "-m", "torchrtr", "--version", cwd=tmp_path / "installed")
+    assert ("no compiled kernels" in command) == (route == "git" or _kernels.native is None)
     assert (tmp_path / "installed/bin/torchrtr").exists()
     assert output.split() == ["installed", "True", "second_order"]

@@ -381,3 +381,26 @@ def test_public_optima(row):
     assert (solution.certified, solution.certificate) == (True, "factorization")
     assert abs(solution.value) == pytest.approx(optimum, rel=1e-6)
     assert optimum <= abs(solution.bound) <= optimum * (1 + 1e-6)
+
+
+def test_a_cuts_value_keeps_its_digits_beside_a_huge_penalty():
+    weights = [[0, -1e12, 0.1], [0, 0, 0.2], [0, 0, 0]]
+    assert sdp.max_cut(weights).value == 0.1 + 0.2
+
+
+def test_isolated_vertices_are_left_out_of_the_rounding(monkeypatch):
+    sizes, search = [], sdp.rounding._search
+    monkeypatch.setattr(
+        sdp.rounding, "_search", lambda cost, *rest: sizes.append(cost.size) or search(cost, *rest)
+    )
+    one_edge = scipy.sparse.coo_array(([2.0], ([5], [7])), (10**6, 10**6))
+    assert (sdp.max_cut(one_edge).value, sizes) == (2, [2])
+
+
+def test_trust_regions_finish_what_the_sweeps_leave(monkeypatch):
+    monkeypatch.setattr(sdp.staircase, "_MOST_LEADING", 1)
+    solution = sdp.solve(adjacency(nx.cycle_graph(101)))
+    assert (solution.certified, solution.value) == (
+        True,
+        pytest.approx(-202 * math.cos(math.pi / 101)),
+    )

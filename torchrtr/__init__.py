@@ -1,6 +1,7 @@
 """Optimization on manifolds for PyTorch."""
 
 from . import _moved, bounds, sdp  # noqa: F401
+from ._version import __version__ as __version__
 from .constraints import constrain, unconstrain
 from .diagnostics import check_gradient, check_hessian, check_manifold, check_retraction, lambda_min
 from .functional import Minima, Minimum, minimize, minimize_batch
@@ -48,8 +49,6 @@ from .optim import (
     riemannian,
 )
 from .parameter import ManifoldParameter
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ARC",

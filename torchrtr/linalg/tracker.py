@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 from .lanczos import Lanczos
@@ -9,9 +10,11 @@ from .norms import norm, normalized
 from .operator import SymmetricOperator
 
 # Products for the first point, which has no earlier one to start from; and the fewest for any.
-_FIRST_CREDIT, _FEWEST = 24, 4
+_FIRST_CREDIT, _FEWEST = 12, 3
+# Longer runs gain little for a curve.
+_MOST = 96
 # The products that are allowed for each one that was earned.
-_SHARE = 0.4
+_SHARE = 0.35
 # So much of a random vector lets a new lowest eigenvector in, and the top of the spectrum.
 _STIR = 0.05
 # A Ritz value's error is about the square of its residual, so this leaves a few digits.
@@ -36,13 +39,16 @@ class SpectrumTracker:
                 else last / length + _STIR * start
             )
         self._credit += _SHARE * earned
-        budget = max(_FEWEST, min(int(self._credit), operator.dimension))
+        budget = max(_FEWEST, min(int(self._credit), operator.dimension, _MOST))
         lanczos = Lanczos(operator.apply, operator.project, start)
         while True:
-            lanczos.extend(min(max(3 * _FEWEST, len(lanczos)), budget - len(lanczos)))
-            value, residual, weights = lanczos.lowest()
-            if residual <= _RESIDUAL * abs(value) or lanczos.exhausted or len(lanczos) >= budget:
+            lanczos.extend(min(max(_FIRST_CREDIT, len(lanczos)), budget - len(lanczos)))
+            values, vectors = np.linalg.eigh(
+                np.diag(lanczos.diagonal) + np.diag(lanczos.off_diagonal[:-1], -1)
+            )
+            residual = lanczos.off_diagonal[-1] * abs(vectors[-1, 0])
+            if residual <= _RESIDUAL * abs(values[0]) or len(lanczos) >= budget:
                 break
         self._credit -= len(lanczos)
-        self._vector = lanczos.combine(weights)
-        return value, lanczos.highest()
+        self._vector = lanczos.combine(vectors[:, 0].tolist())
+        return float(values[0]), float(values[-1])

@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import _engine_run_backward
+from torch.overrides import has_torch_function
 
 from ..linalg.norms import norm
 from .point import Point
@@ -36,6 +38,7 @@ class AutogradProducts:
     def __init__(self, point: Point) -> None:
         self._point, self.accuracy = point, point.epsilon
         self.error: RuntimeError | None = None
+        self._is_checked = False
 
     def __call__(self, vectors: Values, *, precise: bool) -> Values:
         point = self._point
@@ -62,11 +65,23 @@ class AutogradProducts:
             return [torch.zeros_like(vector) for vector in vectors]
         stored = point.space.as_stored(vectors)
         directions = [stored[place] for place in places]
-        return point.densify(
-            torch.autograd.grad(
-                gradients, point.space.parameters, directions, retain_graph=True, allow_unused=True
+        parameters = tuple(point.space.parameters)
+        if self._is_checked:  # The checks of `autograd.grad` take as long as a small product.
+            found = _engine_run_backward(
+                tuple(gradients),
+                tuple(directions),
+                True,
+                False,
+                parameters,
+                True,
+                accumulate_grad=False,
             )
-        )
+        else:
+            found = torch.autograd.grad(
+                gradients, parameters, directions, retain_graph=True, allow_unused=True
+            )
+            self._is_checked = not has_torch_function((*gradients, *parameters))
+        return point.densify(found)
 
 
 class UserProducts:

@@ -19,7 +19,7 @@ from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
 from ..objective.objective import FINITE_DIFFERENCE, Counts
 from ..parameter import FLAT
-from ..solvers.newton_model import CheckedModel
+from ..solvers.newton_model import CheckedModel, check_unscaled
 from ..solvers.result import Record, Result
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.
@@ -137,7 +137,10 @@ class Listeners:
         try:
             if self._products_hold is None:
                 source = point.objective.hessian_source
-                CheckedModel(hessian, max_products=0)
+                if earned is None:
+                    CheckedModel(hessian, max_products=0)
+                else:  # Without the scaling, which would take the whole budget.
+                    check_unscaled(hessian, hessian.operator())
                 self._products_hold = point.objective.hessian_source == source
             if not self._products_hold:
                 point.objective.hessian_source = FINITE_DIFFERENCE

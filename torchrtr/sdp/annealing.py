@@ -1,7 +1,8 @@
 """Simulated annealing of many sign vectors side by side, and the best mixture of their parts."""
 
+import itertools
 import math
-from collections.abc import Callable
+import time
 
 import numpy as np
 import scipy.sparse
@@ -14,14 +15,14 @@ from .cost import Cost
 
 _GROUPS = 2
 # The sweeps for each vertex of a small graph, up to a limit; and the most operations for a replica.
-_SWEEPS_A_VERTEX, _MOST_SWEEPS, _MOST_WORK = 4, 20_000, 4e9
+_SWEEPS_A_VERTEX, _MOST_SWEEPS, _MOST_WORK = 2, 5_000, 1e9
 # In units of a typical vertex's field. A spin glass freezes near 1, and nothing moves below 0.1.
 _HOT, _COLD = 0.6, 0.1
 _STAGES = 20
 
 
-def annealed(cost: Cost, starts: Tensor, seed: int, out_of_time: Callable[[], bool]) -> Tensor:
-    """Columns of signs with a low xᵀCx, from such columns. When time is up, it cools at once."""
+def annealed(cost: Cost, starts: Tensor, seed: int, deadline: float) -> Tensor:
+    """Columns of signs with a low xᵀCx, from such columns. It cools faster to meet the deadline."""
     squares = (cost.matrix * cost.matrix).sum(axis=1)
     if cost.factor is not None:
         squares = squares + cost.weight**2 * (
@@ -37,15 +38,19 @@ def annealed(cost: Cost, starts: Tensor, seed: int, out_of_time: Callable[[], bo
     replicas = starts[:, torch.arange(_GROUPS * LANES, device="cpu") % starts.shape[1]]
     signs = replicas.float().view(cost.size, _GROUPS, LANES).transpose(0, 1).contiguous()
     generator = np.random.default_rng([seed, 1983])
-    for stage in np.array_split(np.linspace(_HOT, _COLD, count), _STAGES):
-        if out_of_time():
+    length = count // _STAGES
+    for k, stage in enumerate(itertools.pairwise(np.linspace(_HOT, _COLD, _STAGES + 1))):
+        if (started := time.perf_counter()) >= deadline:
             break
-        matrix.anneal(signs, stage, generator)
+        matrix.anneal(signs, np.linspace(*stage, length), generator)
+        now = time.perf_counter()
+        affordable = (deadline - now) / (now - started + 1e-9) * length / (_STAGES - k)
+        length = max(1, int(min(length, affordable)))
     matrix.anneal(signs, np.zeros(4), generator)
     return signs.transpose(0, 1).flatten(1).double()
 
 
-def mixed(cost: Cost, columns: Tensor) -> Tensor:
+def mixed(cost: Cost, columns: Tensor, deadline: float) -> Tensor:
     """The first column, with every part of the others that lowers xᵀCx.
 
     Where two sign vectors differ, each connected set of vertices can be taken over on its own,
@@ -56,6 +61,8 @@ def mixed(cost: Cost, columns: Tensor) -> Tensor:
     edges, best = scipy.sparse.triu(cost.matrix, format="coo"), columns[:, 0].numpy().copy()
     tails, heads = edges.row, edges.col
     for other in columns.T[1:].contiguous().numpy():
+        if time.perf_counter() >= deadline:
+            break
         differs = best != other
         is_inside = differs[tails] == differs[heads]  # −x is as good as x, so both kinds count.
         links = scipy.sparse.coo_array(

@@ -1,8 +1,9 @@
 """The problems that section 4 of the paper names. Each rounds a certified relaxation."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._options import check_integer
-from .cost import Cost, as_matrix, device_of, without_diagonal
+from .._options import check_integer, check_number
+from .cost import Array, Cost, as_matrix, device_of, without_diagonal
 from .graph import Graph, as_graph
 from .rounding import round_to_signs
-from .solver import Options, Solution, negated, solve_cost
+from .solver import Options, Solution, maximize
+
+# Of `max_time`. The rest is for the bound's proof and the rounding.
+_RELAXATIONS_SHARE = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +57,7 @@ class RobustComponents:
 
 
 def max_cut(W: Any, *, hyperplanes: int = 256, **options: Unpack[Options]) -> Partition:
-    """A large cut, by Goemans-Williamson rounding and local search, and a bound on the largest.
+    """A large cut, by Goemans-Williamson rounding and annealing, and a bound on the largest.
 
     Args:
         W: a graph from `read_graph`, a NetworkX graph, or an adjacency matrix.
@@ -67,7 +71,9 @@ def max_cut(W: Any, *, hyperplanes: int = 256, **options: Unpack[Options]) -> Pa
     graph = as_graph(W, "W")
     # The cut's weight is (ΣW − xᵀWx)/4.
     cost = Cost(without_diagonal(graph.weights), -math.fsum(graph.weights.data))
-    return _partition(graph, cost, 4, device_of(W), hyperplanes, options)
+    return _partition(
+        graph, cost, 4, device_of(W), hyperplanes, options, lambda w, s, _: math.fsum(w[s < 0])
+    )
 
 
 def synchronize(
@@ -84,7 +90,15 @@ def synchronize(
     """
     graph = as_graph(measurements, "measurements")
     cost = Cost(without_diagonal(-graph.weights))
-    return _partition(graph, cost, 2, device_of(measurements), hyperplanes, options)
+    return _partition(
+        graph,
+        cost,
+        2,
+        device_of(measurements),
+        hyperplanes,
+        options,
+        lambda w, s, _: math.fsum(w * s),
+    )
 
 
 def detect_communities(
@@ -103,7 +117,11 @@ def detect_communities(
     size = len(graph.names)
     mean = math.fsum(graph.weights.data) / size**2
     cost = Cost(without_diagonal(-graph.weights), factor=np.ones((size, 1)), weight=mean)
-    return _partition(graph, cost, 2, device_of(adjacency), hyperplanes, options)
+
+    def objective(weights: Array, agreements: Array, x: Array) -> float:
+        return math.fsum(weights * agreements) - mean * float(x.sum()) ** 2 / 2
+
+    return _partition(graph, cost, 2, device_of(adjacency), hyperplanes, options, objective)
 
 
 def robust_pca(
@@ -132,8 +150,7 @@ def robust_pca(
         if np.linalg.norm(rest) <= negligible:
             raise ValueError(f"The data has rank {found}. Ask for at most that many components.")
         cost = Cost(scipy.sparse.csr_array((len(rest), len(rest))), factor=rest, weight=-1.0)
-        relaxation = negated(solve_cost(cost, device, **options))
-        signs = round_to_signs(cost, relaxation.factor, hyperplanes, options.get("seed", 0))
+        relaxation, signs = _relax_and_round(cost, 1, device, hyperplanes, options)
         direction = rest.T @ signs.cpu().numpy()
         direction /= np.linalg.norm(direction)
         directions.append(direction)
@@ -155,13 +172,28 @@ def _partition(
     device: torch.device,
     hyperplanes: int,
     options: Options,
+    objective: Callable[[Array, Array, Array], float],
 ) -> Partition:
-    """Maximize −cost/divisor over signs."""
+    """Maximize −cost/divisor over signs.
+
+    `objective(weights, agreements, signs)` gives the same from the edges, where nothing cancels.
+    """
     check_integer("hyperplanes", hyperplanes)
-    relaxation = negated(solve_cost(cost, device, **options), divisor)
-    signs = round_to_signs(cost, relaxation.factor, hyperplanes, options.get("seed", 0))
-    x = signs.to(torch.float64)
-    value = math.fsum([*(x * cost.operator(device)(x)).tolist(), cost.constant])
-    return Partition(
-        assignment=signs, value=0 - value / divisor, relaxation=relaxation, names=graph.names
-    )
+    relaxation, signs = _relax_and_round(cost, divisor, device, hyperplanes, options)
+    x, edges = signs.cpu().numpy(), scipy.sparse.triu(graph.weights, 1, format="coo")
+    value = objective(edges.data, x[edges.row] * x[edges.col], x)
+    return Partition(assignment=signs, value=value, relaxation=relaxation, names=graph.names)
+
+
+def _relax_and_round(
+    cost: Cost, divisor: float, device: torch.device, hyperplanes: int, options: Options
+) -> tuple[Solution, Tensor]:
+    """`max_time` and the solution's `seconds` are for both."""
+    started, max_time = time.perf_counter(), options.get("max_time")
+    check_number("max_time", max_time, ends="[]", optional=True)
+    if max_time is not None:
+        options = {**options, "max_time": _RELAXATIONS_SHARE * max_time}
+    relaxation = maximize(cost, device, divisor, options)
+    deadline = started + (math.inf if max_time is None else max_time)
+    signs = round_to_signs(cost, relaxation.factor, hyperplanes, options.get("seed", 0), deadline)
+    return replace(relaxation, seconds=time.perf_counter() - started), signs

@@ -33,16 +33,15 @@ def round_to_signs(
         places = torch.from_numpy(rows).to(factor.device)
         part = cost.restricted(rows)
         part = part.divided(math.ldexp(1, math.frexp(part.largest_entry)[1]))
-        found = _search(
-            part, factor[places], hyperplanes, seed, lambda: time.perf_counter() >= deadline
-        )
+        found = _search(part, factor[places], hyperplanes, seed, deadline)
         signs[places] = (found * found[0]).long()
     return signs
 
 
-def _search(
-    cost: Cost, factor: Tensor, hyperplanes: int, seed: int, out_of_time: Callable[[], bool]
-) -> Tensor:
+def _search(cost: Cost, factor: Tensor, hyperplanes: int, seed: int, deadline: float) -> Tensor:
+    def out_of_time() -> bool:
+        return time.perf_counter() >= deadline
+
     size, rank = factor.shape
     multiply = cost.operator(factor.device)
     generator = private_generator(factor.device, "rounding", seed)
@@ -58,11 +57,11 @@ def _search(
         if out_of_time():
             break
 
-    if cost.compiled(factor.device):
-        cooled = torch.cat([annealed(cost, best, seed, out_of_time), best[:, :1]], dim=1)
+    if cost.compiled(factor.device) and not out_of_time():
+        cooled = torch.cat([annealed(cost, best, seed, deadline), best[:, :1]], dim=1)
         cooled = _lowest_first(cooled, multiply)
-        for _ in range(0 if out_of_time() else _MIXINGS):
-            cooled[:, 0] = mixed(cost, cooled)
+        for _ in range(_MIXINGS):
+            cooled[:, 0] = mixed(cost, cooled, deadline)
         best = cooled[:, :1]
     return _local_search(cost, best, generator, out_of_time)
 

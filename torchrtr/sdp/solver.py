@@ -16,6 +16,7 @@ from ..manifolds import Oblique
 from ..monitor import open_writer
 from .certificate import DOMINANCE
 from .cost import Cost, as_matrix, as_square_matrix, device_of
+from .progress import Progress
 from .staircase import Settings, Staircase
 
 
@@ -82,7 +83,7 @@ def solve(
         seed: for the random start. The global generator is never used.
         start: a factor to start from, such as the `factor` of an earlier solution.
         max_time: seconds after which the search ends. Proving a bound there takes a little more.
-        progress: show a progress bar for each rank.
+        progress: show the value and an estimate of the gap.
         log: a directory or a `SummaryWriter`, for TensorBoard.
 
     >>> triangle = torch.ones(3, 3) - torch.eye(3)
@@ -115,8 +116,9 @@ def solve_cost(
     max_time: float | None = None,
     progress: bool = False,
     log: Any = None,
+    shown_as: float = 1.0,
 ) -> Solution:
-    """`solve`, for a cost that may have a low-rank part."""
+    """`solve`, for a cost that may have a low-rank part. Progress shows it times `shown_as`."""
     started = time.perf_counter()
     check_number("tol", tol, 0, 1)
     check_integer("rank", rank, optional=True)
@@ -135,7 +137,8 @@ def solve_cost(
             stack.enter_context(open_writer(log)) if isinstance(log, str | os.PathLike) else log
         )
         deadline = started + (math.inf if max_time is None else max_time)
-        settings = Settings(tol, rank, seed, deadline, progress, writer)
+        bar = stack.enter_context(Progress(unit * shown_as)) if progress else None
+        settings = Settings(tol, rank, seed, deadline, bar, writer)
         if len(rows):
             indices = torch.from_numpy(rows).to(device)
             staircase = Staircase(cost.restricted(rows).divided(unit), device, settings)
@@ -150,9 +153,10 @@ def solve_cost(
     return replace(solution, factor=factor, seconds=time.perf_counter() - started)
 
 
-def negated(solution: Solution, divisor: float = 1.0) -> Solution:
-    """The solution of min tr(CX), as that of max tr(-CX)/divisor."""
-    return replace(solution, value=0 - solution.value / divisor, bound=0 - solution.bound / divisor)
+def maximize(cost: Cost, device: torch.device, divisor: float, options: Options) -> Solution:
+    """Solve max −tr(CX)/divisor, and report in those units."""
+    found = solve_cost(cost, device, shown_as=-1 / divisor, **options)
+    return replace(found, value=0 - found.value / divisor, bound=0 - found.bound / divisor)
 
 
 def _conclude(staircase: Staircase, cost: Cost, unit: float, settings: Settings) -> Solution:

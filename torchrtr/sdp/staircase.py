@@ -18,19 +18,20 @@ from ..objective import Derivatives, Objective, Point
 from ..objective.point import Improver
 from ..parameter import ManifoldParameter
 from ..solvers.iterate import Iterate, Solver, Verdict
-from ..solvers.loop import ProgressBar, Run
+from ..solvers.loop import Run
 from ..solvers.result import Record
 from ..solvers.state import TrustRegionState
 from ..solvers.trust_region import TrustRegion, TrustRegionOptions
 from .certificate import Bound, Certifier, Slack
 from .cost import Cost
+from .progress import Progress
 from .sweeps import CoordinateSweeps, SimultaneousSweeps
 
 # These problems have long curved valleys, where a precise solution of the model is wasted.
 _FIRST_MAX_INNER, _LAST_MAX_INNER = 100, 10_000
 
 # Sweeps that have not finished by now have met such a valley.
-_MOST_LEADING = 100000
+_MOST_LEADING = 5000
 
 _LEAVE_THIS_RANK = Verdict("stopped", "This rank has no more to give.")
 
@@ -43,7 +44,7 @@ class Settings:
     rank: int | None
     seed: int
     deadline: float
-    progress: bool
+    progress: Progress | None
     writer: Any
 
 
@@ -106,23 +107,15 @@ class Staircase:
 
     def _sweep(self, y: Tensor, sweeps: CoordinateSweeps) -> bool:
         """Returns whether this rank is done with."""
-        settings, is_done = self._settings, False
-        with ProgressBar("sweeps" if settings.progress else None) as bar:
-            while (
-                not is_done and sweeps.count < _MOST_LEADING and sweeps.gain > self._cost.rounding
-            ):
-                y = sweeps.run(y)
-                self.slack, self.iterations = (
-                    Slack(self._multiply, y, self._cost.constant),
-                    self.iterations + 1,
+        is_done = False
+        while not is_done and sweeps.count < _MOST_LEADING and sweeps.gain > self._cost.rounding:
+            self.slack = slack = Slack(self._multiply, y := sweeps.run(y), self._cost.constant)
+            self.iterations += 1
+            if self._write:
+                self._write(
+                    Record(iteration=self.iterations, loss=slack.value, grad_norm=slack.grad_norm)
                 )
-                record = Record(
-                    iteration=self.iterations, loss=self.slack.value, grad_norm=self.slack.grad_norm
-                )
-                bar.show(record)
-                if self._write:
-                    self._write(record)
-                is_done = self.out_of_time() or self._is_done(record.grad_norm, y, self.iterations)
+            is_done = self.out_of_time() or self._is_done(slack.grad_norm, y, self.iterations)
         self.products += sweeps.count
         return is_done
 
@@ -148,7 +141,7 @@ class Staircase:
         )
         with objective.replay.outside_closure():
             run = Run(solver, self, Point.current(objective, second_order=True), self._write)
-            result = run.finish(sys.maxsize, progress="RTR" if settings.progress else None)
+            result = run.finish(sys.maxsize)
         self.iterations += result.iterations + 1  # The change of rank, or the certificate.
         self.products += result.hessian_evaluations
         if not (self.bound or self._directions):
@@ -182,10 +175,13 @@ class Staircase:
     def _is_done(self, grad_norm: float, y: Tensor, iteration: int) -> bool:
         """Whether to leave this rank."""
         far_off = grad_norm > 0.02 * self._cost.row_sums.mean() * len(y) ** 0.5
-        if far_off and not self._settings.writer:
+        if far_off and not (self._settings.writer or self._settings.progress):
             return False
         if not hasattr(self, "slack") or self.slack.y is not y:
             self.slack = Slack(self._multiply, y, self._cost.constant)
+        if progress := self._settings.progress:
+            lowest, scale = self.slack.lowest_on_span, self._cost.gap_scale(self.slack.value)
+            progress.show(self.slack, max(-lowest, 0) * len(y) / scale)
         if writer := self._settings.writer:
             writer.add_scalar("sdp/rank", y.shape[1], iteration)
             writer.add_scalar("sdp/lambda_min", self.slack.lowest_on_span, iteration)

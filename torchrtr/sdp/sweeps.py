@@ -22,7 +22,7 @@ _OBLIQUE = Oblique()
 _LEAST_DAMPING = 8.0
 _FIRST_BETA = 0.6
 # The rate is measured over so many sweeps, or over a share of all so far if that is more.
-_SHORTEST_RUN, _RUN_SHARE = 12, 1 / 6
+_SHORTEST_RUN, _RUN_SHARE, _LONGEST_RUN = 12, 1 / 6, 500
 
 
 class CoordinateSweeps:
@@ -45,7 +45,7 @@ class CoordinateSweeps:
 
     def run(self, start: Tensor) -> Tensor:
         y, gains = empty(*start.shape).copy_(start), list[float]()
-        length = max(_SHORTEST_RUN, round(_RUN_SHARE * self.count))
+        length = min(max(_SHORTEST_RUN, round(_RUN_SHARE * self.count)), _LONGEST_RUN)
         # Looking at the clock costs nothing beside this many operations.
         most = max(1, 10**8 // (self._matrix.work * y.shape[1]))
         while len(gains) < length and not self._out_of_time():

@@ -17,7 +17,7 @@ typedef struct {
 
 typedef struct {
     int64_t n, p, stride;
-    int threads;
+    int threads, is_spatial; /* Rotations of space are so small that their loops are unrolled. */
 } KIND(Shape);
 
 INLINE TARGET void KIND(tile)(const KIND(Product) * job, int64_t stride, int64_t i, int64_t j,
@@ -64,12 +64,20 @@ static TARGET void KIND(band)(const KIND(Product) * job, const KIND(Shape) * sha
     }
 }
 
-INLINE TARGET void KIND(multiply)(const KIND(Shape) * shape, KIND(Product) job) {
-    if (shape->threads > 1) {
-#pragma omp parallel for schedule(dynamic) num_threads(shape->threads)
-        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, shape, i);
+static TARGET void KIND(bands)(const KIND(Product) job, const KIND(Shape) shape) {
+    if (shape.threads > 1) {
+#pragma omp parallel for schedule(dynamic) num_threads(shape.threads)
+        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, &shape, i);
     } else {
-        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, shape, i);
+        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, &shape, i);
+    }
+}
+
+INLINE TARGET void KIND(multiply)(const KIND(Shape) * shape, KIND(Product) job) {
+    if (shape->is_spatial) {
+        KIND(tile)(&job, shape->stride, 0, 0, 0, job.depth, (int)job.rows, (int)(shape->stride / WIDTH));
+    } else {
+        KIND(bands)(job, *shape);
     }
 }
 
@@ -109,9 +117,7 @@ INLINE TARGET REAL KIND(squared_norm)(const KIND(Shape) * shape, int64_t rows, c
         Vector sums = {0};
         for (int64_t at = first * shape->stride; at < SMALLER(first + 64, rows) * shape->stride; at += WIDTH)
             sums += *(const Vector *)(a + at) * *(const Vector *)(a + at);
-        REAL sum = 0;
-        for (int j = 0; j < WIDTH; j++) sum += sums[j];
-        total += sum;
+        total += NAME(lane_sum)((const REAL *)&sums, WIDTH);
     }
     return (REAL)total;
 }
@@ -158,11 +164,20 @@ INLINE TARGET REAL *KIND(polar)(const KIND(Shape) * shape, REAL *y, REAL *spare,
 
 INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) * shape, REAL *stored,
                               REAL *padded, const int is_loading) {
-    const int64_t rows = step->rows, columns = step->columns, stride = shape->stride;
+    const int64_t rows = shape->is_spatial ? 3 : step->rows, stride = shape->stride;
+    const int64_t columns = shape->is_spatial ? 3 : step->columns;
     if (rows >= columns && columns >= 8) {
-        for (int64_t i = 0; i < rows; i++) {
+        const int64_t run = columns == stride ? rows : 1;
+        for (int64_t i = 0; i < rows; i += run) {
             REAL *ends[] = {stored + i * columns, padded + i * stride};
-            memcpy(ends[is_loading], ends[!is_loading], (size_t)columns * sizeof(REAL));
+            memcpy(ends[is_loading], ends[!is_loading], (size_t)(run * columns) * sizeof(REAL));
+        }
+        return;
+    }
+    if (shape->is_spatial && is_loading) { /* Whole vectors, or reading them would wait for the parts. */
+        for (int64_t i = 0; i < 3; i++) {
+            typedef REAL Row __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
+            *(Row *)(padded + i * stride) = (Row){stored[3 * i], stored[3 * i + 1], stored[3 * i + 2], 0};
         }
         return;
     }
@@ -175,11 +190,13 @@ INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) * shape, REAL 
             }
 }
 
-static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, int threads) {
-    const int64_t n = LARGER(step->rows, step->columns), p = SMALLER(step->rows, step->columns);
+INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_t first, int64_t last,
+                                  int threads) {
+    const int64_t n = is_spatial ? 3 : LARGER(step->rows, step->columns);
+    const int64_t p = is_spatial ? 3 : SMALLER(step->rows, step->columns);
     /* Rows that lie a large power of two apart would evict each other from the cache. */
     const int64_t vectors = (p + WIDTH - 1) / WIDTH, stride = (vectors > 4 ? vectors | 1 : vectors) * WIDTH;
-    const KIND(Shape) shape = {n, p, stride, threads};
+    const KIND(Shape) shape = {n, p, stride, threads, is_spatial};
     const size_t bytes = (size_t)((3 * n + 3 * p) * stride) * sizeof(REAL);
     REAL *scratch = scratch_space(bytes);
     if (!scratch) return -1;
@@ -211,6 +228,11 @@ static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, in
     }
     free(scratch);
     return 0;
+}
+
+static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, int threads) {
+    if (BYTES <= 32 && step->rows == 3 && step->columns == 3) return KIND(frames_of)(step, 1, first, last, 1);
+    return KIND(frames_of)(step, 0, first, last, threads);
 }
 
 #undef Vector

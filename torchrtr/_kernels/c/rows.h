@@ -8,11 +8,29 @@
 #define EACH_ROW _Pragma("omp simd") for (int r = 0; r < BATCH; r++)
 #define EACH_ENTRY _Pragma("omp simd") for (int64_t j = 0; j < n; j++)
 
+typedef REAL NAME(Half) __attribute__((vector_size(32), aligned(sizeof(REAL)), may_alias));
+typedef REAL NAME(Quarter) __attribute__((vector_size(16), aligned(sizeof(REAL)), may_alias));
+
+/* The lanes are added as a tree. A compiler's own reduction adds them one after another. */
+INLINE REAL NAME(lane_sum)(const REAL *lanes, const int count) {
+    NAME(Quarter) sums = *(const NAME(Quarter) *)lanes;
+    for (size_t k = 1; k < count * sizeof(REAL) / 16; k++) sums += ((const NAME(Quarter) *)lanes)[k];
+    return sizeof(REAL) == 8 ? sums[0] + sums[1] : (sums[0] + sums[16 / sizeof(REAL) - 2]) + (sums[1] + sums[16 / sizeof(REAL) - 1]);
+}
+
 INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
-    REAL sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (int64_t j = 0; j < n; j++) sum += a[j] * b[j];
-    return sum;
+    const int width = 32 / sizeof(REAL);
+    NAME(Half) even = {0}, odd = {0};
+    REAL rest = 0;
+    int64_t j = 0;
+    for (; j + 2 * width <= n; j += 2 * width) {
+        even += *(const NAME(Half) *)(a + j) * *(const NAME(Half) *)(b + j);
+        odd += *(const NAME(Half) *)(a + j + width) * *(const NAME(Half) *)(b + j + width);
+    }
+    if (j + width <= n) even += *(const NAME(Half) *)(a + j) * *(const NAME(Half) *)(b + j), j += width;
+    for (; j < n; j++) rest += a[j] * b[j];
+    even += odd;
+    return n < width ? rest : rest + NAME(lane_sum)((const REAL *)&even, width);
 }
 
 /* The factor on the direction: SGD's, or Adam's after a gradient of this squared length. */
@@ -26,7 +44,8 @@ INLINE REAL NAME(factor)(const Step *step, REAL *mean_square, REAL square) {
 INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n, int count, REAL *x,
                             const REAL *grad, REAL *momentum, REAL *mean_square, REAL *direction) {
     const REAL sign = (REAL)step->sign, decay = (REAL)step->decay, c = (REAL)step->c;
-    const REAL keep = (REAL)step->keep, take = (REAL)step->take, ahead = (REAL)step->ahead;
+    const REAL keep = (REAL)step->keep, take = (REAL)step->take;
+    const REAL of_gradient = step->ahead != 0, of_momentum = step->ahead != 0 ? (REAL)step->ahead : 1;
     REAL radial[BATCH] = {0}, room[BATCH], squares[BATCH] = {0}, factors[BATCH] = {0};
     REAL uu[BATCH] = {0}, xu[BATCH] = {0}, of_x[BATCH], of_u[BATCH], moved[BATCH] = {0};
 
@@ -39,8 +58,8 @@ INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n
         EACH_ENTRY u[j] = weight * sign * g[j] + along * own[j];
         if (mean_square) squares[r] = DOT(u, u) / weight;
         if (m) EACH_ENTRY {
-            m[j] = keep * m[j] + take * u[j];
-            u[j] = ahead != 0 ? u[j] + ahead * m[j] : m[j];
+            const REAL kept = m[j] = keep * m[j] + take * u[j];
+            u[j] = of_gradient * u[j] + of_momentum * kept;
         }
         if (is_ball) uu[r] = DOT(u, u), xu[r] = DOT(own, u);
     }
@@ -111,6 +130,7 @@ INLINE int JOIN(NAME(rows), _body)(const Step *shared, int64_t first, int64_t la
     case 8: NAME(rows_of_length)(&step, 8, first, last, scratch); break;
     case 16: NAME(rows_of_length)(&step, 16, first, last, scratch); break;
     case 32: NAME(rows_of_length)(&step, 32, first, last, scratch); break;
+    case 64: NAME(rows_of_length)(&step, 64, first, last, scratch); break;
     default: NAME(rows_of_length)(&step, step.columns, first, last, scratch);
     }
     return 0;
