@@ -101,8 +101,11 @@ def _ends_in(names: list[str]) -> list[int] | None:
 
 
 def _is_usual_header(fields: list[str], below: list[Row]) -> bool:
-    if any(map(looks_numeric, fields)) or not (ends := _ends_in(fields)):
+    if any(map(looks_numeric, fields)):
         return False
+    if not (ends := _ends_in(fields)):
+        cells = zip(_plain(fields), below[0][1] if below else (), strict=False)
+        return len(fields) == 3 and any(n == "weight" and looks_numeric(c) for n, c in cells)
     tail = _plain(fields)[ends[0]]
     if len(fields) > 2 or not (len(tail) == 1 or tail[-1] in "1a"):
         return True
