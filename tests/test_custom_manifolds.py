@@ -9,6 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
+from torchrtr import _kernels
 from torchrtr.manifolds import matrices
 
 from cases import both_precisions, orthonormality
@@ -215,6 +216,7 @@ def test_a_subclass_is_stacked_unless_it_overrides_a_formula(monkeypatch):
         def project_tangent(self, x, u):
             return u - x @ (x.T @ u + u.T @ x) / 2
 
+    monkeypatch.setattr(_kernels, "native", None)  # They would take the plain Stiefel's steps.
     gram, shapes, ends = matrices.gram_error, {}, []
     for manifold in (rt.Stiefel(), Renamed(), ForOneMatrix()):
         frames = [rt.ManifoldParameter(randn(5, 2, seed=seed), manifold) for seed in range(3)]

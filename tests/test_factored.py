@@ -48,7 +48,8 @@ def test_from_a_zero_factor_to_the_truncated_svd(make, real):
 def test_adam_trains_it_from_a_zero_factor():
     x = rt.ManifoldParameter(torch.cat([torch.zeros(7, 2), randn(6, 2)]).float(), MANIFOLD)
     optimizer = rt.RiemannianAdam([x], lr=0.1)
-    losses = [optimizer.step(lambda: (product(x) - TARGET).square().sum()) for _ in range(300)]
+    # This start passes close to the saddle that has the third singular value for the second.
+    losses = [optimizer.step(lambda: (product(x) - TARGET).square().sum()) for _ in range(1500)]
     assert losses[-1].item() == pytest.approx(best_error(2), rel=1e-2)
 
 

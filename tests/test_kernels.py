@@ -31,6 +31,7 @@ METHODS = {
     "nesterov": partial(rt.RiemannianSGD, lr=1e-4, momentum=0.8, nesterov=True, maximize=True),
     "long": partial(rt.RiemannianSGD, lr=3.0, momentum=0.5),
     "Adam": partial(rt.RiemannianAdam, lr=0.1, weight_decay=0.1, betas=(0.7, 0.9)),
+    "AdamW": partial(rt.RiemannianAdam, lr=0.1, weight_decay=0.3, decoupled_weight_decay=True),
 }
 SHAPES = [(rt.Sphere(), (5,)), (rt.Oblique(), (2, 19, 16)), (rt.Sphere(), (33, 70))]
 SHAPES += [(rt.PoincareBall(0.7), shape) for shape in [(2,), (17, 3), (40, 32), (3, 11)]]
@@ -78,7 +79,8 @@ def trained(manifold, shape, make, real, steps=3):
 @pytest.mark.parametrize(("manifold", "shape"), SHAPES, ids=str)
 def test_steps_agree_with_torchs(level, monkeypatch, manifold, shape, method, real):
     with monkeypatch.context() as patch:
-        patch.setattr(rt.optim.steps._Mover, "start", None)  # torch's path must not be taken.
+        if method != "AdamW" or manifold.capabilities.fixed_norm:
+            patch.setattr(rt.optim.steps._Mover, "start", None)  # torch's path must not be taken.
         found = trained(manifold, shape, METHODS[method], real)
     monkeypatch.setattr(_kernels, "native", None)
     tolerance = torch.finfo(real).eps * (2000 if method == "long" else 50)

@@ -21,7 +21,7 @@ from .tangent_space import Curvature, TangentSpace
 # A factor that is zero, as LoRA starts one, is raised until LRᴴ is at most this large.
 _RAISED = 1e-3
 # Longer relative steps go straight. Geodesics bend sharply beside a small singular value.
-_CURVED_WITHIN = 0.05
+_CURVED_WITHIN = 0.25
 
 
 class _Factor:

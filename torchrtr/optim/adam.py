@@ -76,16 +76,13 @@ class RiemannianAdam(GradientOptimizer):
         return partial(self._step_of, group=group)
 
     def _moments(self, group: Group) -> Moments | None:
-        is_plain = not (
-            group["amsgrad"] or (group["decoupled_weight_decay"] and group["weight_decay"])
-        )
-        return ("exp_avg", "exp_avg_sq") if is_plain else None
+        return None if group["amsgrad"] else ("exp_avg", "exp_avg_sq")
 
     def _coefficients(self, group: Group, fused: Fused) -> Coefficients:
         (beta1, beta2), count = map(float, group["betas"]), fused.steps + 1
         return Coefficients(
             sign=-1 if group["maximize"] else 1,
-            decay=group["weight_decay"],
+            decay=0 if group["decoupled_weight_decay"] else group["weight_decay"],
             keep=beta1,
             take=1 - beta1,
             ahead=0,

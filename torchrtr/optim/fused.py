@@ -75,9 +75,16 @@ class Fused:
 
 
 def fuse(
-    parameters: Sequence[Tensor], state: Mapping[Tensor, State], names: Moments | None
+    parameters: Sequence[Tensor],
+    state: Mapping[Tensor, State],
+    names: Moments | None,
+    *,
+    fixed_norm_only: bool,
 ) -> tuple[list[Fused], list[Tensor]]:
-    """The parameters that kernels can step, and the others."""
+    """The parameters that kernels can step, and the others.
+
+    No kernel has decoupled weight decay, which does nothing where the norm is fixed.
+    """
     # A dispatch mode, such as a tracer's, must see every operation.
     if names is None or _kernels.native is None or is_in_torch_dispatch_mode():
         return [], list(parameters)
@@ -87,7 +94,8 @@ def fuse(
         geometry, is_new = geometry_of(parameter), own.get(first) is None  # type: ignore[arg-type]
         key = geometry.stack_key, parameter.shape, parameter.dtype, steps, is_new
         is_whole = second is None or (own.get(second) is None) == is_new
-        if is_whole and (kind := _kind_of(geometry, parameter)) is not None:
+        may_fuse = is_whole and (geometry.capabilities.fixed_norm or not fixed_norm_only)
+        if may_fuse and (kind := _kind_of(geometry, parameter)) is not None:
             if key not in alike:
                 alike[key] = Fused(parameter, kind, names, steps, is_new)
             if alike[key].add(parameter, own):

@@ -89,7 +89,8 @@ class GradientOptimizer(RiemannianOptimizer):
                 else:
                     others.append(parameter)
             moments = self._moments(group) if may_fuse and group["lr"] else None
-            fused, others = fuse(others, self.state, moments)
+            shrinks = bool(group.get("decoupled_weight_decay") and group["weight_decay"])
+            fused, others = fuse(others, self.state, moments, fixed_norm_only=shrinks)
             work.append(Work(group, plain, fused, partition(others, self.state)))
         return work
 

@@ -58,9 +58,8 @@ class Multipliers:
         return (c * (values + penalties * c / 2)).sum()
 
     def violations(self, c: Tensor) -> Tensor:
-        return torch.where(
-            self._is_equality, c * (1 - 2 * (c < 0)), c.relu()
-        )  # Its square is smooth.
+        # Unlike that of abs, the square of this has a second derivative at 0.
+        return torch.where(self._is_equality, c * (1 - 2 * (c < 0)), c.relu())
 
     def estimates(self, c: Tensor) -> Tensor:
         """The multipliers with which the Lagrangian's gradient is that of the penalized cost."""
@@ -72,9 +71,13 @@ class Multipliers:
         # For an inequality, max(c, −μ/ρ): it is met, and either active or without a multiplier.
         errors = torch.where(self._is_equality, c, c.maximum(-self.values / self.penalties)).abs()
         is_met = errors <= self.tolerances
-        self.values = self.estimates(c)
         is_slow = ~is_met & (errors > self._last_errors / _SHRINK)
-        growth = torch.where(errors > _UNMOVED * self._last_errors, GROWTH**2, GROWTH)
+        is_unmoved = is_slow & (errors > _UNMOVED * self._last_errors)
+        is_near = errors < GROWTH**2 * self.tolerances
+        # There the solve has stopped at the cost's noise, so λ + ρc is no estimate. And a ρ that
+        # overshoots would magnify the rounding of c until it swamps λ.
+        self.values = torch.where(is_unmoved & is_near, self.values, self.estimates(c))
+        growth = torch.where(is_unmoved & ~is_near, GROWTH**2, GROWTH)
         self.penalties = torch.where(is_slow, growth * self.penalties, self.penalties)
         self._last_errors = errors
         return bool(is_met.all())
