@@ -157,3 +157,11 @@ def test_steps_inside_give_way_to_newtons():
     x = rt.ManifoldParameter(torch.tensor([1e-30] * 4 + [1], dtype=F64), rt.Simplex())
     result = rt.RTR([x]).minimize(lambda: weights @ (x - target) ** 2 + 1e-3, max_iter=120)
     assert (result.converged, result.loss) == (True, pytest.approx(1e-3))
+
+
+@pytest.mark.parametrize("make", [rt.RTR, rt.RiemannianLBFGS])
+def test_a_point_on_the_rim_does_not_creep_along_it(make):
+    target = torch.tensor([1.6, 0.0, 1.2], dtype=F64)
+    x = rt.ManifoldParameter(torch.tensor([1 - 1e-9, 0, 0], dtype=F64), rt.PoincareBall())
+    result = make([x]).minimize(lambda: (x - target).square().sum(), max_iter=100)
+    assert result.loss == pytest.approx(1, abs=1e-6)

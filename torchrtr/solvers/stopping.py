@@ -110,8 +110,9 @@ class CriticalPointRule:
         if isinstance(finding, Verdict):
             if (lead := self._lead_inside(iterate)) is None:
                 return finding
-            finding, iterate.failure_probability = lead, None
-        iterate.stall, iterate.lead = None, None if finding is _GO_ON else finding
+        else:
+            lead = self._shortcut(iterate, solver) or (None if finding is _GO_ON else finding)
+        iterate.stall, iterate.lead, iterate.failure_probability = None, lead, None
         return None
 
     def _lead_inside(self, iterate: Iterate) -> Lead | None:
