@@ -141,6 +141,7 @@ def truncated_cg(
     max_products: int,
     preconditioner: Operator | None = None,
     preconditioned_norm: bool = False,
+    first_image: Tensor | None = None,
 ) -> ModelPath:
     """Steihaug-Toint truncated conjugate gradients. One product alone gives the Cauchy step.
 
@@ -150,6 +151,7 @@ def truncated_cg(
 
     `hessian` may leave parts outside the range of `project`. Projecting the residual removes them,
     together with the rounding errors that would otherwise lead a long run out of that range.
+    `first_image` is its product with the unit gradient, for a run without a preconditioner.
     """
     # The gradient, the first direction and the first step all get length 1. Then the squares
     # below stay in range however the cost and the variables are scaled.
@@ -168,7 +170,7 @@ def truncated_cg(
     step_squared = decrease = next_radius = 0.0
 
     for products in range(1, max_products + 1):
-        image = hessian(direction)
+        image = hessian(direction) if products > 1 or first_image is None else first_image
         p_dot_hp = direction.dot(image)
         residual = project(torch.addcdiv(residual, image, p_dot_hp, value=-r_dot_z))
         scalars = [p_dot_hp, step.dot(direction), residual.dot(residual)]

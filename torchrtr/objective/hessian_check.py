@@ -8,7 +8,7 @@ other reason that can be found.
 
 import enum
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torch import Tensor
@@ -72,7 +72,8 @@ class _Check(NamedTuple):
 
     def run(self) -> Agreement:
         comparisons, differences = [], self.hessian.differences
-        for secant in itertools.chain(*differences.secants(self.unit)):
+        # Shorter and longer ones in turn, since either may be the first to agree.
+        for secant in _in_turn(*differences.secants(self.unit)):
             claimed, rate = self._claimed(self.hessian, secant), self._as_tangent(secant.rate)
             gap, measured = claimed - rate, self.measure(rate)
             if self.measure(gap) <= TOLERANCE * differences.accuracy * max(self.scale, measured):
@@ -124,3 +125,11 @@ class _Check(NamedTuple):
     def _as_tangent(self, flat: Tensor) -> Tensor:
         point = self.hessian.point
         return point.tangent.project(point.tangent.pull_back(point.space.split(flat, point.values)))
+
+
+def _in_turn(first: Iterator[Secant], second: Iterator[Secant]) -> Iterator[Secant]:
+    """Each is computed only when it is reached."""
+    for secant in first:
+        yield secant
+        yield from itertools.islice(second, 1)
+    yield from second

@@ -121,6 +121,7 @@ class ModelSolver(Solver):
             radius,
             tolerance=0.0,
             max_products=1,
+            first_image=iterate.step_hessian.along_gradient(),
         )
         return path.without_ray()
 
