@@ -38,7 +38,9 @@ class Steps:
 
     def __init__(self, parameters, optimizer, gradients):
         self.parameters, self._optimizer = parameters, optimizer
-        self.count = 3 if min(parameters[0].shape[-2:]) > 1000 else 8
+        # A round must outlast the milliseconds in which idle threads wake up.
+        entries = len(parameters) * parameters[0].numel()
+        self.count = 3 if min(parameters[0].shape[-2:]) > 1000 else max(16, 2**22 // entries)
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient.clone()
 

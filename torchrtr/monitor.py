@@ -173,4 +173,5 @@ def record_writer(writer: Any) -> Callable[..., None]:
 def open_writer(directory: str | os.PathLike[str]) -> Any:
     from torch.utils.tensorboard import SummaryWriter  # Slow to import, and often not needed.
 
-    return SummaryWriter(os.fspath(directory), flush_secs=5)
+    # With the default queue of 10 events, each iteration would wait for the writer's thread.
+    return SummaryWriter(os.fspath(directory), max_queue=1000, flush_secs=5)

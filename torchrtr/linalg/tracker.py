@@ -26,18 +26,12 @@ class SpectrumTracker:
 
     def __init__(self) -> None:
         self._vector: Tensor | None = None
+        self._noise: Tensor | None = None
         self._credit = float(_FIRST_CREDIT)
 
     def follow(self, operator: SymmetricOperator, earned: int) -> tuple[float, float]:
         """Estimates of λmin and λmax. What is not spent of `earned` is kept for later."""
-        start, last = normalized(operator.sample()), self._vector
-        if last is not None and last.shape == start.shape:
-            last = operator.project(last.to(start))
-            start = (
-                start
-                if not 0 < (length := norm(last)) < math.inf
-                else last / length + _STIR * start
-            )
+        start = self._start(operator)
         self._credit += _SHARE * earned
         budget = max(_FEWEST, min(int(self._credit), operator.dimension, _MOST))
         lanczos = Lanczos(operator.apply, operator.project, start)
@@ -50,5 +44,14 @@ class SpectrumTracker:
             if residual <= _RESIDUAL * abs(values[0]) or len(lanczos) >= budget:
                 break
         self._credit -= len(lanczos)
-        self._vector = lanczos.combine(vectors[:, 0].tolist())
+        self._vector = normalized(lanczos.combine(vectors[:, 0].tolist()))
         return float(values[0]), float(values[-1])
+
+    def _start(self, operator: SymmetricOperator) -> Tensor:
+        if self._vector is None or self._noise is None:
+            self._noise = normalized(operator.sample())
+            return self._noise
+        # Shifted, it is as good as a new random vector, which would cost more than a product.
+        self._noise = self._noise.roll(1)
+        start = operator.project(self._vector.add(self._noise, alpha=_STIR))
+        return start if 0 < norm(start) < math.inf else operator.sample()

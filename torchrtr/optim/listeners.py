@@ -9,7 +9,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._random import private_generator
 from ..linalg import NonFiniteProductError
+from ..linalg.operator import SymmetricOperator
 from ..linalg.smallest_eigenvalue import extreme_eigenvalues
 from ..linalg.tracker import SpectrumTracker
 from ..manifolds.base import flatten
@@ -52,7 +54,7 @@ class Listeners:
     def __init__(self) -> None:
         self.members: list[Listener] = []
         self._products_hold: bool | None = None
-        self._tracker = SpectrumTracker()
+        self._tracker, self._tracked = SpectrumTracker(), object()
         self._last_seen: tuple[object, int] = None, 0
 
     def wants(self, iteration: int) -> bool:
@@ -145,12 +147,25 @@ class Listeners:
             if not self._products_hold:
                 point.objective.hessian_source = FINITE_DIFFERENCE
             if earned is not None and point.tangent.dimension > _ALWAYS_EXACT:
-                return self._tracker.follow(hessian.operator(self._last_seen[1]), earned)
+                return self._track(hessian, earned)
             return extreme_eigenvalues(
                 hessian.operator(), tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS
             )
         except NonFiniteProductError:
             return None  # A gap in a curve is no reason to end the training.
+
+    def _track(self, hessian: Hessian, earned: int) -> tuple[float, float]:
+        point, vector = hessian.point, hessian.point.gradient
+        if (layout := (vector.shape, vector.dtype, vector.device)) != self._tracked:
+            self._tracker, self._tracked = SpectrumTracker(), layout
+        tangent = point.tangent
+        operator = SymmetricOperator(
+            hessian.rough,  # Lanczos projects its vectors itself.
+            tangent.project,
+            lambda: tangent.sample(private_generator(vector.device, "curve", self._last_seen[1])),
+            tangent.dimension,
+        )
+        return self._tracker.follow(operator, earned)
 
 
 def named_norms(
