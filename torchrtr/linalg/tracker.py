@@ -10,11 +10,11 @@ from .norms import norm, normalized
 from .operator import SymmetricOperator
 
 # Products for the first point, which has no earlier one to start from; and the fewest for any.
-_FIRST_CREDIT, _FEWEST = 12, 3
+_FIRST_CREDIT, _FEWEST = 12, 2
 # Longer runs gain little for a curve.
 _MOST = 96
 # The products that are allowed for each one that was earned.
-_SHARE = 0.35
+_SHARE = 0.3
 # So much of a random vector lets a new lowest eigenvector in, and the top of the spectrum.
 _STIR = 0.05
 # A Ritz value's error is about the square of its residual, so this leaves a few digits.
@@ -27,7 +27,7 @@ class SpectrumTracker:
     def __init__(self) -> None:
         self._vector: Tensor | None = None
         self._noise: Tensor | None = None
-        self._credit = float(_FIRST_CREDIT)
+        self._credit, self._was_negative = float(_FIRST_CREDIT), False
 
     def follow(self, operator: SymmetricOperator, earned: int) -> tuple[float, float]:
         """Estimates of λmin and λmax. What is not spent of `earned` is kept for later."""
@@ -41,8 +41,12 @@ class SpectrumTracker:
                 np.diag(lanczos.diagonal) + np.diag(lanczos.off_diagonal[:-1], -1)
             )
             residual = lanczos.off_diagonal[-1] * abs(vectors[-1, 0])
+            if self._was_negative and values[0] >= 0:
+                # Negative curvature may only have turned to another direction, so look harder.
+                budget = max(budget, min(_FIRST_CREDIT, operator.dimension))
             if residual <= _RESIDUAL * abs(values[0]) or len(lanczos) >= budget:
                 break
+        self._was_negative = values[0] < 0
         self._credit -= len(lanczos)
         self._vector = normalized(lanczos.combine(vectors[:, 0].tolist()))
         return float(values[0]), float(values[-1])
