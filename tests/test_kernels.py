@@ -157,6 +157,26 @@ def test_products_and_sweeps_against_plain_loops(level, rank):
     assert gains.sum() == pytest.approx(before - np.vdot(rows, cost @ rows))
 
 
+@needs_kernels
+def test_threads_share_a_large_sweep_and_make_the_rows_of_one(two_threads):
+    generator, size = np.random.default_rng(0), 15_000
+    ends = generator.integers(size, size=(2, size))
+    half = scipy.sparse.triu(
+        scipy.sparse.csr_array((generator.normal(size=size), ends), (size,) * 2), 1
+    )
+    cost, y = (half + half.T).tocsr(), rt.Oblique().random(size, 72, dtype=F64)
+    rows = y.numpy().copy()
+    before = np.vdot(rows, cost @ rows)
+    for i in np.flatnonzero(np.diff(cost.indptr)):
+        entries = slice(*cost.indptr[i : i + 2])
+        pull = -cost.data[entries] @ rows[cost.indices[entries]]
+        moved = 1.7 * pull / np.linalg.norm(pull) - 0.7 * rows[i]
+        rows[i] = moved / np.linalg.norm(moved)
+    (gain,) = CompiledMatrix(cost, None, 0).sweep(y, 0.7, 1)
+    assert_close(y.numpy(), rows)
+    assert gain == pytest.approx(before - np.vdot(rows, cost @ rows))
+
+
 def test_annealing_samples_the_boltzmann_distribution(level):
     sparse, factor, matrix = random_problem(6, seed=3)
     cost = torch.tensor(sparse - 0.3 * factor @ factor.T)

@@ -404,3 +404,13 @@ def test_trust_regions_finish_what_the_sweeps_leave(monkeypatch):
         True,
         pytest.approx(-202 * math.cos(math.pi / 101)),
     )
+
+
+def test_a_large_problem_skips_ranks(monkeypatch):
+    weights = nx.to_scipy_sparse_array(nx.gnm_random_graph(1500, 30_000, seed=0), dtype=float)
+    expected = sdp.solve(weights)
+    monkeypatch.setattr(sdp.staircase, "_LARGE", 100)
+    found = sdp.solve(weights, start=randn(1500, 3))
+    assert found.certified
+    assert found.rank % 8 == 0
+    assert found.value == pytest.approx(expected.value, rel=1e-6)

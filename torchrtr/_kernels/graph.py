@@ -63,7 +63,13 @@ class CompiledMatrix:
         for first in range(0, count, most):
             part = gains[first : first + most]
             _kernels.native.sweep(
-                self._packed, y.data_ptr(), rank, beta, len(part), part.ctypes.data
+                self._packed,
+                y.data_ptr(),
+                rank,
+                beta,
+                len(part),
+                part.ctypes.data,
+                torch.get_num_threads(),
             )
         return gains
 

@@ -116,6 +116,13 @@ class Lanczos:
         )
         return float(value) * scale
 
+    def share_below(self, threshold: float) -> float:
+        """About the share of the eigenvalues below `threshold`, by Gauss quadrature."""
+        values, vectors = np.linalg.eigh(
+            np.diag(self.diagonal) + np.diag(self.off_diagonal[:-1], -1)
+        )
+        return float(np.square(vectors[0, values < threshold]).sum())
+
     def excludes_below(self, threshold: float, overlap: float) -> bool:
         """Whether |⟨w, v₀⟩| < `overlap` for all unit eigenvectors w below `threshold`.
 

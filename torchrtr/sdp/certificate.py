@@ -41,7 +41,7 @@ class Slack:
     def __init__(self, multiply: Operator, y: Tensor, constant: float) -> None:
         self._multiply, self.y = multiply, y
         image = multiply(y)
-        self.z = (image * y).sum(1)
+        self.z = torch.einsum("ij,ij->i", image, y)
         self.residual = image.addcmul_(self.z[:, None], y, value=-1)
         self.multipliers: Array = self.z.cpu().numpy()
         self.value = math.fsum(self.z.tolist()) + constant

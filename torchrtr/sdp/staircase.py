@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.graph import empty
 from .._random import private_generator
 from ..linalg import Operator
 from ..manifolds import Oblique
@@ -32,6 +33,15 @@ _FIRST_MAX_INNER, _LAST_MAX_INNER = 100, 10_000
 
 # Sweeps that have not finished by now have met such a valley.
 _MOST_LEADING = 5000
+
+# Above this size Lanczos cannot keep its vectors, and a direction costs more than many sweeps.
+_LARGE = 50_000
+# On random graphs, λmin(S) at the best point of rank k falls like k to this power.
+_DECAY_WITH_RANK = 1.25
+# The next rank aims at this share of the shift, within a factor that bounds the memory.
+_MARGIN, _MOST_GROWTH = 0.8, 5
+# So many Lanczos steps give λmin(S) of a large problem to about a tenth.
+_SIZING_STEPS = 160
 
 _LEAVE_THIS_RANK = Verdict("stopped", "This rank has no more to give.")
 
@@ -68,6 +78,7 @@ class Staircase:
         self.iterations = self.products = 0
         self._next_proof = self._next_search = math.inf
         self._directions: list[Tensor] = []
+        self._next_rank = 0
 
     def climb(self, start: Tensor | None) -> None:
         """Go on until the gap is proved, the time is up, or no higher rank can help."""
@@ -107,7 +118,7 @@ class Staircase:
 
     def _sweep(self, y: Tensor, sweeps: CoordinateSweeps) -> bool:
         """Returns whether this rank is done with."""
-        is_done = False
+        is_done, y = False, empty(*y.shape).copy_(y)
         while not is_done and sweeps.count < _MOST_LEADING and sweeps.gain > self._cost.rounding:
             self.slack = slack = Slack(self._multiply, y := sweeps.run(y), self._cost.constant)
             self.iterations += 1
@@ -203,17 +214,21 @@ class Staircase:
         Either is tried again only once the gradient has fallen by a good factor.
         """
         slack, shift, residual = self.slack, self._shift, self.slack.row_residual
+        # A failed factorization wastes more than a failed Lanczos run does.
+        later = residual / (1.5 if self._cost.size > _LARGE else 3)
         may_rise = self._settings.rank is None and not slack.has_spare_column
         if may_rise and residual < self._next_search:
-            self._next_search = residual / 3
+            self._next_search = later
             self._directions = self._negative_curvature(40)
         if self._directions:
             return
         if slack.lowest_on_span > -shift and (converged or residual < self._next_proof):
-            self._next_proof = residual / 3
+            self._next_proof = later
             self.bound = self.certifier.prove(slack, shift, self.out_of_time)
             if not self.bound and may_rise and not converged:
-                self._directions = self._negative_curvature(640)
+                self._directions = self._negative_curvature(
+                    _SIZING_STEPS if self._is_large else 640
+                )
         if converged and not self.bound:
             self._directions = self._negative_curvature(20_000)
 
@@ -226,7 +241,7 @@ class Staircase:
         threshold = -max(
             0.9 * self._shift, 2 * slack.row_residual, self.certifier.least_shift(slack)
         )
-        while len(directions) < max(2, slack.y.shape[1] // 3):
+        while len(directions) < (1 if self._is_large else max(2, slack.y.shape[1] // 3)):
             lanczos, value = self.certifier.lanczos(slack), 0.0
             while value >= threshold:
                 settled = lanczos.exhausted or lanczos.excludes_below(threshold, 1e-5)
@@ -234,8 +249,36 @@ class Staircase:
                     return directions
                 lanczos.extend(max(40, min(len(lanczos), 500)))
                 value, _, weights = lanczos.lowest()
+            if self._is_large:
+                lanczos.extend(max(_SIZING_STEPS - len(lanczos), 1))
+                value, _, weights = lanczos.lowest()
+                self._next_rank = self._rank_for(value, lanczos.share_below(threshold))
             directions.append(lanczos.combine(weights))
         return directions
+
+    @property
+    def _is_large(self) -> bool:
+        return self._cost.size > _LARGE and self._settings.rank is None
+
+    def _rank_for(self, lowest: float, share: float) -> int:
+        """The rank that should raise λmin(S) above -shift, if this share of its spectrum is low.
+
+        A solve at a higher rank takes about as long as one from scratch, so it pays to skip ranks.
+        """
+        size, rank = self.slack.y.shape
+        predicted = rank * (-lowest / (_MARGIN * self._shift)) ** (1 / _DECAY_WITH_RANK)
+        # No more new columns are of use than there are negative eigenvalues.
+        wanted = min(predicted, rank + share * size, _MOST_GROWTH * rank)
+        return 8 * math.ceil(max(wanted, rank + 2) / 8)
+
+    def _with_random_columns(self, y: Tensor) -> Tensor:
+        """The sweeps turn them into directions of negative curvature, all at once."""
+        size, rank = y.shape
+        wider = y.new_empty(size, self._next_rank)
+        generator = private_generator(self._device, "columns", self._settings.seed, rank)
+        wider[:, :rank] = y
+        wider[:, rank:].normal_(std=wider.shape[1] ** -0.5, generator=generator)
+        return wider.div_(torch.linalg.vector_norm(wider, dim=1, keepdim=True))
 
     def _widen(self) -> Tensor | None:
         """A lower point with the directions as new columns, or None if there is none."""
@@ -256,7 +299,7 @@ class Staircase:
                 Slack(self._multiply, wider, self._cost.constant).value
                 < slack.value - self._cost.rounding
             ):
-                return wider
+                return self._with_random_columns(wider) if self._is_large else wider
             length /= 2
         return None
 

@@ -41,10 +41,11 @@ class CoordinateSweeps:
         self._beta, self.count, self.gain = _FIRST_BETA, 0, math.inf
 
     def __call__(self, values: list[Tensor]) -> list[Tensor]:
-        return [self.run(values[0])]
+        return [self.run(empty(*values[0].shape).copy_(values[0]))]
 
-    def run(self, start: Tensor) -> Tensor:
-        y, gains = empty(*start.shape).copy_(start), list[float]()
+    def run(self, y: Tensor) -> Tensor:
+        """Some sweeps, in place."""
+        gains = list[float]()
         length = min(max(_SHORTEST_RUN, round(_RUN_SHARE * self.count)), _LONGEST_RUN)
         # Looking at the clock costs nothing beside this many operations.
         most = max(1, 10**8 // (self._matrix.work * y.shape[1]))

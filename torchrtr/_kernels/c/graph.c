@@ -11,7 +11,10 @@ enum {
     MOST_VECTORS = 4,  /* So many sums fit into the registers of any CPU that matters. */
     AHEAD = 16,        /* Entries by which fetching runs ahead, to hide the memory's latency. */
     CACHED = 1 << 17,  /* With fewer numbers than this, Y is in the cache anyway. */
+    LAST_CACHE = 1 << 20, /* With more, it is mostly in the main memory. */
     ROWS_A_TASK = 512,
+    PIECES = 8,        /* Of a run of rows that threads share. */
+    SERIAL_ROWS = 64,  /* Rows after which a sweep looks for such a run again. */
     LEAST_SHARED = 1 << 17 /* Less work does not repay waking a thread. */
 };
 
@@ -111,37 +114,83 @@ INLINE double relax_row(const Matrix *matrix, int64_t i, double *y, const int64_
     return gain;
 }
 
-/* Even rows and then odd ones: next rows are often neighbours, and would wait for each other. */
-INLINE double relax_rows(const Matrix *matrix, double *y, const int64_t rank, double beta,
-                         double *pull, double *moments) {
+/* Even rows and then odd ones: next rows are often neighbours, and would wait for each other.
+ * Where Y exceeds the cache they go in order, since fetching ahead matters more.
+ */
+INLINE double relax_rows(const Matrix *matrix, int64_t first, int64_t end, double *y,
+                         const int64_t rank, double beta, double *pull, double *moments) {
+    const int64_t stride = matrix->size * rank > LAST_CACHE ? 1 : 2;
     double gain = 0;
-    for (int64_t block = 0; block < matrix->size; block += ROWS_A_TASK)
-        for (int64_t parity = 0; parity < 2; parity++)
-            for (int64_t i = block + parity; i < block + ROWS_A_TASK && i < matrix->size; i += 2)
+    for (int64_t block = first; block < end; block += ROWS_A_TASK)
+        for (int64_t parity = 0; parity < stride; parity++)
+            for (int64_t i = block + parity; i < block + ROWS_A_TASK && i < end; i += stride)
                 gain += relax_row(matrix, i, y, rank, beta, pull, moments);
     return gain;
 }
 
-INLINE double sweep_once_body(const Matrix *shared, double *y, int64_t rank, double beta,
-                              double *scratch) {
+INLINE double relax_range_body(const Matrix *shared, int64_t first, int64_t end, double *y,
+                               int64_t rank, double beta, double *scratch) {
     const Matrix matrix = *shared;
     double pull[MOST_VECTORS * WIDTH], *moments = scratch + rank;
     switch (rank) { /* With a known rank, a row stays in registers. */
-    case 2 * WIDTH: return relax_rows(&matrix, y, 2 * WIDTH, beta, pull, moments);
-    case 3 * WIDTH: return relax_rows(&matrix, y, 3 * WIDTH, beta, pull, moments);
-    case 4 * WIDTH: return relax_rows(&matrix, y, 4 * WIDTH, beta, pull, moments);
-    default: return relax_rows(&matrix, y, rank, beta, scratch, moments);
+    case 2 * WIDTH: return relax_rows(&matrix, first, end, y, 2 * WIDTH, beta, pull, moments);
+    case 3 * WIDTH: return relax_rows(&matrix, first, end, y, 3 * WIDTH, beta, pull, moments);
+    case 4 * WIDTH: return relax_rows(&matrix, first, end, y, 4 * WIDTH, beta, pull, moments);
+    default: return relax_rows(&matrix, first, end, y, rank, beta, scratch, moments);
     }
 }
-DISPATCH(double, sweep_once, (const Matrix *m, double *y, int64_t r, double beta, double *scratch),
-         (m, y, r, beta, scratch))
+DISPATCH(double, relax_range,
+         (const Matrix *m, int64_t i, int64_t end, double *y, int64_t r, double beta, double *s),
+         (m, i, end, y, r, beta, s))
 
-int sweep(const Matrix *matrix, double *y, int64_t rank, double beta, int64_t count, double *gains) {
-    double *scratch = calloc((size_t)((matrix->factor_rank + 1) * rank), sizeof(double));
+/* The end of the longest run of rows from `first` on that share no entry. */
+static int64_t independent_until(const Matrix *matrix, int64_t first) {
+    int64_t end = matrix->size;
+    for (int64_t i = first; i < end; i++)
+        for (int64_t k = matrix->starts[i]; k < matrix->starts[i + 1]; k++) {
+            const int64_t j = matrix->columns[k];
+            if ((uint64_t)(j - first) < (uint64_t)(i - first)) return i;
+            end = j > i && j < end ? j : end;
+        }
+    return end;
+}
+
+/* Threads share each such run, so the result is that of one thread. A random graph of degree d
+ * has runs of about √(n/d) rows.
+ */
+static double sweep_in_runs(const Matrix *matrix, double *y, int64_t rank, double beta,
+                            double *scratch, int threads) {
+    double gain = 0;
+    for (int64_t first = 0, end; first < matrix->size; first = end) {
+        end = independent_until(matrix, first);
+        const int64_t length = end - first;
+        if (length < PIECES) { /* As on a grid, where the next runs are no longer. */
+            end = first + SERIAL_ROWS < matrix->size ? first + SERIAL_ROWS : matrix->size;
+            gain += relax_range(matrix, first, end, y, rank, beta, scratch);
+            continue;
+        }
+        double gains[PIECES];
+#pragma omp parallel for num_threads(threads < PIECES ? threads : PIECES) if (threads > 1)
+        for (int k = 0; k < PIECES; k++)
+            gains[k] = relax_range(matrix, first + length * k / PIECES,
+                                   first + length * (k + 1) / PIECES, y, rank, beta,
+                                   scratch + k * (rank + WIDTH));
+        for (int k = 0; k < PIECES; k++) gain += gains[k];
+    }
+    return gain;
+}
+
+int sweep(const Matrix *matrix, double *y, int64_t rank, double beta, int64_t count, double *gains,
+          int threads) {
+    double *scratch = calloc((size_t)((matrix->factor_rank + PIECES) * (rank + WIDTH)), sizeof *y);
     if (!scratch) return -1;
     for (int64_t i = 0; i < matrix->size; i++)
         add_moments(matrix, i, y + i * rank, rank, 1, scratch + rank);
-    for (int64_t k = 0; k < count; k++) gains[k] = sweep_once(matrix, y, rank, beta, scratch);
+    /* A low-rank term couples all rows. */
+    const int is_shared = matrix->size * rank > LAST_CACHE && !matrix->factor_rank;
+    for (int64_t k = 0; k < count; k++)
+        gains[k] = is_shared ? sweep_in_runs(matrix, y, rank, beta, scratch, threads)
+                             : relax_range(matrix, 0, matrix->size, y, rank, beta, scratch);
     free(scratch);
     return 0;
 }

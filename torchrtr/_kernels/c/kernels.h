@@ -46,7 +46,8 @@ typedef struct {
 enum { LANES = 16, THRESHOLDS = 1 << 12 };
 
 void multiply(const Matrix *matrix, const double *y, int64_t rank, double *image, int threads);
-int sweep(const Matrix *matrix, double *y, int64_t rank, double beta, int64_t count, double *gains);
+int sweep(const Matrix *matrix, double *y, int64_t rank, double beta, int64_t count, double *gains,
+          int threads);
 int anneal(const Matrix *matrix, float *signs, int64_t groups, const double *temperatures,
            int64_t count, const float *thresholds, uint64_t *seeds, int threads);
 

@@ -57,10 +57,10 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     Address y, gains;
     long long rank, count;
     double beta;
-    int failed;
-    if (!PyArg_ParseTuple(args, "O&KLdLK", as_matrix, &matrix, &y, &rank, &beta, &count, &gains)) return NULL;
+    int threads, failed;
+    if (!PyArg_ParseTuple(args, "O&KLdLKi", as_matrix, &matrix, &y, &rank, &beta, &count, &gains, &threads)) return NULL;
     Py_BEGIN_ALLOW_THREADS
-    failed = sweep(&matrix, AT(y), rank, beta, count, AT(gains));
+    failed = sweep(&matrix, AT(y), rank, beta, count, AT(gains), usable(threads));
     Py_END_ALLOW_THREADS
     return outcome(failed);
 }
