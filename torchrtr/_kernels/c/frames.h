@@ -20,10 +20,11 @@ typedef struct {
     int threads, is_spatial; /* Rotations of space are so small that their loops are unrolled. */
 } KIND(Shape);
 
-INLINE TARGET void KIND(tile)(const KIND(Product) * job, int64_t stride, int64_t i, int64_t j,
+INLINE TARGET void KIND(tile)(const KIND(Product) *job, int64_t stride, int64_t i, int64_t j,
                               int64_t first, int64_t last, const int rows, const int vectors) {
     Vector sums[TILE_ROWS][TILE_VECTORS] = {{{0}}};
-    const REAL *a = job->a + i * job->a_row + first * job->a_column, *b = job->b + first * stride + j;
+    const REAL *a = job->a + i * job->a_row + first * job->a_column,
+               *b = job->b + first * stride + j;
     const int64_t a_row = job->a_row, a_column = job->a_column;
     for (int64_t k = first; k < last; k++, a += a_column, b += stride)
 #pragma GCC unroll 8
@@ -43,7 +44,7 @@ INLINE TARGET void KIND(tile)(const KIND(Product) * job, int64_t stride, int64_t
         }
 }
 
-INLINE TARGET void KIND(panel)(const KIND(Product) * job, int64_t stride, int64_t i, int64_t end,
+INLINE TARGET void KIND(panel)(const KIND(Product) *job, int64_t stride, int64_t i, int64_t end,
                                int64_t j, int64_t first, int64_t last, const int vectors) {
     if (job->is_symmetric) end = SMALLER(end, j + vectors * WIDTH); /* The rest is mirrored. */
     for (; i + TILE_ROWS <= end; i += TILE_ROWS)
@@ -52,14 +53,15 @@ INLINE TARGET void KIND(panel)(const KIND(Product) * job, int64_t stride, int64_
     for (; i < end; i++) KIND(tile)(job, stride, i, j, first, last, 1, vectors);
 }
 
-static TARGET void KIND(band)(const KIND(Product) * job, const KIND(Shape) * shape, int64_t i) {
+static TARGET void KIND(band)(const KIND(Product) *job, const KIND(Shape) *shape, int64_t i) {
     const int64_t end = SMALLER(i + BAND_ROWS, job->rows), stride = shape->stride;
     for (int64_t first = 0; first < job->depth; first += BAND_DEPTH) {
         const int64_t last = SMALLER(first + BAND_DEPTH, job->depth);
         int64_t j = 0;
         for (; j + (TILE_VECTORS - 1) * WIDTH < shape->p; j += TILE_VECTORS * WIDTH)
             KIND(panel)(job, stride, i, end, j, first, last, TILE_VECTORS);
-        for (; j + WIDTH < shape->p; j += 2 * WIDTH) KIND(panel)(job, stride, i, end, j, first, last, 2);
+        for (; j + WIDTH < shape->p; j += 2 * WIDTH)
+            KIND(panel)(job, stride, i, end, j, first, last, 2);
         if (j < shape->p) KIND(panel)(job, stride, i, end, j, first, last, 1);
     }
 }
@@ -73,56 +75,62 @@ static TARGET void KIND(bands)(const KIND(Product) job, const KIND(Shape) shape)
     }
 }
 
-INLINE TARGET void KIND(multiply)(const KIND(Shape) * shape, KIND(Product) job) {
+INLINE TARGET void KIND(multiply)(const KIND(Shape) *shape, KIND(Product) job) {
     if (shape->is_spatial) {
-        KIND(tile)(&job, shape->stride, 0, 0, 0, job.depth, (int)job.rows, (int)(shape->stride / WIDTH));
+        KIND(tile)(&job, shape->stride, 0, 0, 0, job.depth, (int)job.rows,
+                   (int)(shape->stride / WIDTH));
     } else {
         KIND(bands)(job, *shape);
     }
 }
 
 /* Averages a square matrix with its transpose, or with `mirror` copies its upper half down. */
-INLINE TARGET void KIND(symmetrize)(const KIND(Shape) * shape, REAL *square, int mirror) {
+INLINE TARGET void KIND(symmetrize)(const KIND(Shape) *shape, REAL *square, int mirror) {
     for (int64_t first = 0; first < shape->p; first += 16)
         for (int64_t j = first + 1; j < shape->p; j++)
             for (int64_t i = first; i < first + 16 && i < j; i++) {
-                REAL *upper = square + i * shape->stride + j, *lower = square + j * shape->stride + i;
+                REAL *upper = square + i * shape->stride + j,
+                     *lower = square + j * shape->stride + i;
                 *upper = *lower = mirror ? *upper : (*upper + *lower) / 2;
             }
 }
 
 /* out = AᵀB, for matrices of `depth` rows. */
-INLINE TARGET void KIND(overlap)(const KIND(Shape) * shape, const REAL *a, const REAL *b,
+INLINE TARGET void KIND(overlap)(const KIND(Shape) *shape, const REAL *a, const REAL *b,
                                  int64_t depth, REAL *out, int is_symmetric) {
-    KIND(multiply)(shape, (KIND(Product)){a, b, NULL, out, 1, shape->p, depth, 1, shape->stride, is_symmetric});
+    KIND(multiply)(shape, (KIND(Product)){a, b, NULL, out, 1, shape->p, depth, 1, shape->stride,
+                                          is_symmetric});
     if (is_symmetric) KIND(symmetrize)(shape, out, 1);
 }
 
 /* out = base + alpha · tall · square. */
-INLINE TARGET void KIND(apply)(const KIND(Shape) * shape, const REAL *tall, const REAL *square,
+INLINE TARGET void KIND(apply)(const KIND(Shape) *shape, const REAL *tall, const REAL *square,
                                REAL alpha, const REAL *base, REAL *out) {
-    KIND(multiply)(shape, (KIND(Product)){tall, square, base, out, alpha, shape->n, shape->p, shape->stride, 1, 0});
+    KIND(multiply)(shape, (KIND(Product)){tall, square, base, out, alpha, shape->n, shape->p,
+                                          shape->stride, 1, 0});
 }
 
 /* out = alpha · a + beta · b, for matrices of `rows` rows. */
-INLINE TARGET void KIND(combine)(const KIND(Shape) * shape, int64_t rows, REAL alpha, const REAL *a,
+INLINE TARGET void KIND(combine)(const KIND(Shape) *shape, int64_t rows, REAL alpha, const REAL *a,
                                  REAL beta, const REAL *b, REAL *out) {
     for (int64_t at = 0; at < rows * shape->stride; at += WIDTH)
-        *(Vector *)(out + at) = alpha * *(const Vector *)(a + at) + beta * *(const Vector *)(b + at);
+        *(Vector *)(out + at) =
+            alpha * *(const Vector *)(a + at) + beta * *(const Vector *)(b + at);
 }
 
-INLINE TARGET REAL KIND(squared_norm)(const KIND(Shape) * shape, int64_t rows, const REAL *a) {
+INLINE TARGET REAL KIND(squared_norm)(const KIND(Shape) *shape, int64_t rows, const REAL *a) {
     double total = 0;
     for (int64_t first = 0; first < rows; first += 64) { /* A long sum would lose digits. */
         Vector sums = {0};
-        for (int64_t at = first * shape->stride; at < SMALLER(first + 64, rows) * shape->stride; at += WIDTH)
+        for (int64_t at = first * shape->stride; at < SMALLER(first + 64, rows) * shape->stride;
+             at += WIDTH)
             sums += *(const Vector *)(a + at) * *(const Vector *)(a + at);
         total += NAME(lane_sum)((const REAL *)&sums, WIDTH);
     }
     return (REAL)total;
 }
 
-INLINE TARGET void KIND(project)(const KIND(Shape) * shape, int manifold, const REAL *x, REAL *u,
+INLINE TARGET void KIND(project)(const KIND(Shape) *shape, int manifold, const REAL *x, REAL *u,
                                  REAL *square) {
     KIND(overlap)(shape, x, u, shape->n, square, 0);
     if (manifold == STIEFEL) KIND(symmetrize)(shape, square, 0);
@@ -132,14 +140,16 @@ INLINE TARGET void KIND(project)(const KIND(Shape) * shape, int manifold, const 
 /* The polar factor Y(I + E)^(-1/2) for E = YᵀY − I, by as many terms of the series as rounding can
  * see, and in several rounds after a long step. Returns y or spare, whichever holds it.
  */
-INLINE TARGET REAL *KIND(polar)(const KIND(Shape) * shape, REAL *y, REAL *spare, REAL *squares) {
+INLINE TARGET REAL *KIND(polar)(const KIND(Shape) *shape, REAL *y, REAL *spare, REAL *squares) {
     const int64_t p = shape->p;
-    REAL *error = squares, *second = error + p * shape->stride, *higher = second + p * shape->stride;
+    REAL *error = squares, *second = error + p * shape->stride,
+         *higher = second + p * shape->stride;
     for (int round = 0, is_done = 0; round < MOST_ROUNDS && !is_done; round++) {
         KIND(overlap)(shape, y, y, shape->n, error, 1);
         for (int64_t i = 0; i < p; i++) error[i * shape->stride + i] -= 1;
         REAL bound = SQRT(KIND(squared_norm)(shape, p, error)), *series = error, alpha = -0.5;
-        if (round == 0 && bound > (REAL)0.8) { /* The series converges if no eigenvalue exceeds 2. */
+        if (round == 0 &&
+            bound > (REAL)0.8) { /* The series converges if no eigenvalue exceeds 2. */
             KIND(combine)(shape, shape->n, 1 / SQRT(1 + bound), y, 0, y, y);
             continue;
         }
@@ -150,7 +160,8 @@ INLINE TARGET REAL *KIND(polar)(const KIND(Shape) * shape, REAL *y, REAL *spare,
             KIND(combine)(shape, p, -0.3125, error, 0.2734375, second, higher);
             KIND(combine)(shape, p, -0.5, error, 0.375, second, error);
             if (!(is_done = (REAL)0.3125 * bound * square <= EPSILON)) {
-                KIND(multiply)(shape, (KIND(Product)){second, higher, error, error, 1, p, p, 1, shape->stride, 1});
+                KIND(multiply)(shape, (KIND(Product)){second, higher, error, error, 1, p, p, 1,
+                                                      shape->stride, 1});
                 KIND(symmetrize)(shape, error, 1);
                 is_done = (REAL)0.25 * bound * square * square <= EPSILON;
             }
@@ -162,7 +173,7 @@ INLINE TARGET REAL *KIND(polar)(const KIND(Shape) * shape, REAL *y, REAL *spare,
     return y;
 }
 
-INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) * shape, REAL *stored,
+INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) *shape, REAL *stored,
                               REAL *padded, const int is_loading) {
     const int64_t rows = shape->is_spatial ? 3 : step->rows, stride = shape->stride;
     const int64_t columns = shape->is_spatial ? 3 : step->columns;
@@ -174,10 +185,13 @@ INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) * shape, REAL 
         }
         return;
     }
-    if (shape->is_spatial && is_loading) { /* Whole vectors, or reading them would wait for the parts. */
+    if (shape->is_spatial &&
+        is_loading) { /* Whole vectors, or reading them would wait for the parts. */
         for (int64_t i = 0; i < 3; i++) {
-            typedef REAL Row __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
-            *(Row *)(padded + i * stride) = (Row){stored[3 * i], stored[3 * i + 1], stored[3 * i + 2], 0};
+            typedef REAL Row
+                __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
+            *(Row *)(padded + i * stride) =
+                (Row){stored[3 * i], stored[3 * i + 1], stored[3 * i + 2], 0};
         }
         return;
     }
@@ -190,12 +204,13 @@ INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) * shape, REAL 
             }
 }
 
-INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_t first, int64_t last,
-                                  int threads) {
+INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_t first,
+                                  int64_t last, int threads) {
     const int64_t n = is_spatial ? 3 : LARGER(step->rows, step->columns);
     const int64_t p = is_spatial ? 3 : SMALLER(step->rows, step->columns);
     /* Rows that lie a large power of two apart would evict each other from the cache. */
-    const int64_t vectors = (p + WIDTH - 1) / WIDTH, stride = (vectors > 4 ? vectors | 1 : vectors) * WIDTH;
+    const int64_t vectors = (p + WIDTH - 1) / WIDTH,
+                  stride = (vectors > 4 ? vectors | 1 : vectors) * WIDTH;
     const KIND(Shape) shape = {n, p, stride, threads, is_spatial};
     const size_t bytes = (size_t)((3 * n + 3 * p) * stride) * sizeof(REAL);
     REAL *scratch = scratch_space(bytes);
@@ -211,7 +226,8 @@ INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_
         KIND(project)(&shape, step->manifold, x, u, squares);
         REAL *mean_square = tensor[3] ? (REAL *)tensor[3] + copy : NULL, *direction = u;
         REAL sign = (REAL)step->sign;
-        const REAL factor = NAME(factor)(step, mean_square, mean_square ? KIND(squared_norm)(&shape, n, u) : 0);
+        const REAL factor =
+            NAME(factor)(step, mean_square, mean_square ? KIND(squared_norm)(&shape, n, u) : 0);
         if (tensor[2]) {
             KIND(copy)(step, &shape, (REAL *)tensor[2] + at, m, 1);
             KIND(combine)(&shape, n, (REAL)step->keep, m, sign * (REAL)step->take, u, m);
@@ -231,7 +247,8 @@ INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_
 }
 
 static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, int threads) {
-    if (BYTES <= 32 && step->rows == 3 && step->columns == 3) return KIND(frames_of)(step, 1, first, last, 1);
+    if (BYTES <= 32 && step->rows == 3 && step->columns == 3)
+        return KIND(frames_of)(step, 1, first, last, 1);
     return KIND(frames_of)(step, 0, first, last, threads);
 }
 

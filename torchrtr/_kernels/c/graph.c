@@ -7,14 +7,14 @@
 #include "kernels.h"
 
 enum {
-    WIDTH = 8,         /* Columns of Y that are added up together. */
-    MOST_VECTORS = 4,  /* So many sums fit into the registers of any CPU that matters. */
-    AHEAD = 16,        /* Entries by which fetching runs ahead, to hide the memory's latency. */
-    CACHED = 1 << 17,  /* With fewer numbers than this, Y is in the cache anyway. */
+    WIDTH = 8,            /* Columns of Y that are added up together. */
+    MOST_VECTORS = 4,     /* So many sums fit into the registers of any CPU that matters. */
+    AHEAD = 16,           /* Entries by which fetching runs ahead, to hide the memory's latency. */
+    CACHED = 1 << 17,     /* With fewer numbers than this, Y is in the cache anyway. */
     LAST_CACHE = 1 << 20, /* With more, it is mostly in the main memory. */
     ROWS_A_TASK = 512,
-    PIECES = 8,        /* Of a run of rows that threads share. */
-    SERIAL_ROWS = 64,  /* Rows after which a sweep looks for such a run again. */
+    PIECES = 8,            /* Of a run of rows that threads share. */
+    SERIAL_ROWS = 64,      /* Rows after which a sweep looks for such a run again. */
     LEAST_SHARED = 1 << 17 /* Less work does not repay waking a thread. */
 };
 
@@ -25,7 +25,8 @@ INLINE void add_rows(const Matrix *matrix, int64_t i, const double *y, int64_t r
     int64_t offsets[MOST_VECTORS];
     for (int v = 0; v < vectors; v++)
         offsets[v] = first + v * WIDTH + WIDTH <= rank ? first + v * WIDTH : rank - WIDTH;
-    const int64_t last_fetch = matrix->size * rank > CACHED ? matrix->starts[matrix->size] - AHEAD : 0;
+    const int64_t last_fetch =
+        matrix->size * rank > CACHED ? matrix->starts[matrix->size] - AHEAD : 0;
     for (int64_t k = matrix->starts[i]; k < matrix->starts[i + 1]; k++) {
         const double *row = y + matrix->columns[k] * rank, value = matrix->values[k];
         if (k < last_fetch)
@@ -52,10 +53,14 @@ INLINE void multiply_row(const Matrix *matrix, int64_t i, const double *y, int64
     }
     for (int64_t first = 0; first < rank; first += MOST_VECTORS * WIDTH) {
         const int64_t left = rank - first;
-        if (left > 3 * WIDTH) add_rows(matrix, i, y, rank, first, 4, image);
-        else if (left > 2 * WIDTH) add_rows(matrix, i, y, rank, first, 3, image);
-        else if (left > WIDTH) add_rows(matrix, i, y, rank, first, 2, image);
-        else add_rows(matrix, i, y, rank, first, 1, image);
+        if (left > 3 * WIDTH)
+            add_rows(matrix, i, y, rank, first, 4, image);
+        else if (left > 2 * WIDTH)
+            add_rows(matrix, i, y, rank, first, 3, image);
+        else if (left > WIDTH)
+            add_rows(matrix, i, y, rank, first, 2, image);
+        else
+            add_rows(matrix, i, y, rank, first, 1, image);
     }
 }
 
@@ -65,7 +70,8 @@ INLINE int multiply_rows_body(const Matrix *matrix, int64_t first, const double 
         multiply_row(matrix, i, y, rank, image + i * rank);
     return 0;
 }
-DISPATCH(int, multiply_rows, (const Matrix *m, int64_t i, const double *y, int64_t r, double *image),
+DISPATCH(int, multiply_rows,
+         (const Matrix *m, int64_t i, const double *y, int64_t r, double *image),
          (m, i, y, r, image))
 
 /* The sparse part alone. */
@@ -172,9 +178,9 @@ static double sweep_in_runs(const Matrix *matrix, double *y, int64_t rank, doubl
         double gains[PIECES];
 #pragma omp parallel for num_threads(threads < PIECES ? threads : PIECES) if (threads > 1)
         for (int k = 0; k < PIECES; k++)
-            gains[k] = relax_range(matrix, first + length * k / PIECES,
-                                   first + length * (k + 1) / PIECES, y, rank, beta,
-                                   scratch + k * (rank + WIDTH));
+            gains[k] =
+                relax_range(matrix, first + length * k / PIECES, first + length * (k + 1) / PIECES,
+                            y, rank, beta, scratch + k * (rank + WIDTH));
         for (int k = 0; k < PIECES; k++) gain += gains[k];
     }
     return gain;
@@ -203,7 +209,8 @@ INLINE uint64_t metropolis_body(const Matrix *shared, const float *values, float
     for (int64_t i = 0; i < matrix.size; i++) {
         float field[LANES] = {0}, other[LANES] = {0}, *own = signs + i * LANES;
         int64_t k = matrix.starts[i];
-        for (; k + 1 < matrix.starts[i + 1]; k += 2) { /* Two sums, since each waits for its last. */
+        for (; k + 1 < matrix.starts[i + 1];
+             k += 2) { /* Two sums, since each waits for its last. */
             const float *a = signs + (int64_t)matrix.columns[k] * LANES;
             const float *b = signs + (int64_t)matrix.columns[k + 1] * LANES;
 #pragma omp simd
@@ -228,7 +235,8 @@ INLINE uint64_t metropolis_body(const Matrix *shared, const float *values, float
         const float *limit = thresholds + (state >> 40) % THRESHOLDS;
 #pragma omp simd
         for (int j = 0; j < LANES; j++)
-            own[j] = -2 * own[j] * (field[j] + other[j]) < temperature * limit[j] ? -own[j] : own[j];
+            own[j] =
+                -2 * own[j] * (field[j] + other[j]) < temperature * limit[j] ? -own[j] : own[j];
         for (int64_t f = 0; f < matrix.factor_rank; f++)
 #pragma omp simd
             for (int j = 0; j < LANES; j++)
@@ -250,14 +258,16 @@ int anneal(const Matrix *matrix, float *signs, int64_t groups, const double *tem
     for (int64_t k = 0; k < entries; k++) values[k] = (float)matrix->values[k];
 #pragma omp parallel for num_threads(threads) if (threads > 1)
     for (int64_t group = 0; group < groups; group++) {
-        float *own = signs + group * matrix->size * LANES, *moments = values + entries + group * width;
+        float *own = signs + group * matrix->size * LANES,
+              *moments = values + entries + group * width;
         for (int64_t i = 0; i < matrix->size; i++)
             for (int64_t f = 0; f < matrix->factor_rank * LANES; f++)
                 moments[f] += (float)matrix->factor[i * matrix->factor_rank + f / LANES] *
                               own[i * LANES + f % LANES];
         uint64_t state = seeds[group];
         for (int64_t k = 0; k < count; k++)
-            state = metropolis(matrix, values, own, (float)temperatures[k], thresholds, state, moments);
+            state =
+                metropolis(matrix, values, own, (float)temperatures[k], thresholds, state, moments);
         seeds[group] = state;
     }
     free(values);

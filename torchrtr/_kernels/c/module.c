@@ -23,9 +23,11 @@ static int as_matrix(PyObject *tuple, void *target) {
     long long size, factor_rank;
     Address starts, columns, values, factor;
     double weight;
-    if (!PyArg_ParseTuple(tuple, "LKKKLKd", &size, &starts, &columns, &values, &factor_rank, &factor, &weight))
+    if (!PyArg_ParseTuple(tuple, "LKKKLKd", &size, &starts, &columns, &values, &factor_rank,
+                          &factor, &weight))
         return 0;
-    *(Matrix *)target = (Matrix){size, AT(starts), AT(columns), AT(values), factor_rank, AT(factor), weight};
+    *(Matrix *)target =
+        (Matrix){size, AT(starts), AT(columns), AT(values), factor_rank, AT(factor), weight};
     return 1;
 }
 
@@ -33,7 +35,8 @@ static int as_layout(PyObject *tuple, void *target) {
     Step *step = target;
     long long tensors, copies, rows, columns;
     Address addresses;
-    if (!PyArg_ParseTuple(tuple, "iiLLLLK", &step->manifold, &step->is_double, &tensors, &copies, &rows, &columns, &addresses))
+    if (!PyArg_ParseTuple(tuple, "iiLLLLK", &step->manifold, &step->is_double, &tensors, &copies,
+                          &rows, &columns, &addresses))
         return 0;
     step->tensors = tensors, step->copies = copies, step->rows = rows, step->columns = columns;
     step->addresses = AT(addresses);
@@ -45,7 +48,8 @@ static PyObject *call_multiply(PyObject *Py_UNUSED(module), PyObject *args) {
     Address y, image;
     long long rank;
     int threads;
-    if (!PyArg_ParseTuple(args, "O&KLKi", as_matrix, &matrix, &y, &rank, &image, &threads)) return NULL;
+    if (!PyArg_ParseTuple(args, "O&KLKi", as_matrix, &matrix, &y, &rank, &image, &threads))
+        return NULL;
     Py_BEGIN_ALLOW_THREADS
     multiply(&matrix, AT(y), rank, AT(image), usable(threads));
     Py_END_ALLOW_THREADS
@@ -58,7 +62,9 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     long long rank, count;
     double beta;
     int threads, failed;
-    if (!PyArg_ParseTuple(args, "O&KLdLKi", as_matrix, &matrix, &y, &rank, &beta, &count, &gains, &threads)) return NULL;
+    if (!PyArg_ParseTuple(args, "O&KLdLKi", as_matrix, &matrix, &y, &rank, &beta, &count, &gains,
+                          &threads))
+        return NULL;
     Py_BEGIN_ALLOW_THREADS
     failed = sweep(&matrix, AT(y), rank, beta, count, AT(gains), usable(threads));
     Py_END_ALLOW_THREADS
@@ -70,10 +76,12 @@ static PyObject *call_anneal(PyObject *Py_UNUSED(module), PyObject *args) {
     Address signs, temperatures, thresholds, seeds;
     long long groups, count;
     int threads, failed;
-    if (!PyArg_ParseTuple(args, "O&KLKLKKi", as_matrix, &matrix, &signs, &groups, &temperatures, &count, &thresholds, &seeds, &threads))
+    if (!PyArg_ParseTuple(args, "O&KLKLKKi", as_matrix, &matrix, &signs, &groups, &temperatures,
+                          &count, &thresholds, &seeds, &threads))
         return NULL;
     Py_BEGIN_ALLOW_THREADS
-    failed = anneal(&matrix, AT(signs), groups, AT(temperatures), count, AT(thresholds), AT(seeds), usable(threads));
+    failed = anneal(&matrix, AT(signs), groups, AT(temperatures), count, AT(thresholds), AT(seeds),
+                    usable(threads));
     Py_END_ALLOW_THREADS
     return outcome(failed);
 }
@@ -92,8 +100,9 @@ static PyObject *call_largest_gradient(PyObject *Py_UNUSED(module), PyObject *ar
 static PyObject *call_take_step(PyObject *Py_UNUSED(module), PyObject *args) {
     Step s = {0};
     int threads, failed;
-    if (!PyArg_ParseTuple(args, "O&(ddddddddd)(ddd)i", as_layout, &s, &s.sign, &s.decay, &s.keep, &s.take, &s.ahead,
-                          &s.lr, &s.beta2, &s.correction, &s.eps, &s.c, &s.rim, &s.radius, &threads))
+    if (!PyArg_ParseTuple(args, "O&(ddddddddd)(ddd)i", as_layout, &s, &s.sign, &s.decay, &s.keep,
+                          &s.take, &s.ahead, &s.lr, &s.beta2, &s.correction, &s.eps, &s.c, &s.rim,
+                          &s.radius, &threads))
         return NULL;
     Py_BEGIN_ALLOW_THREADS
     failed = take_step(&s, usable(threads));
@@ -101,7 +110,8 @@ static PyObject *call_take_step(PyObject *Py_UNUSED(module), PyObject *args) {
     return outcome(failed);
 }
 
-/* Uses instructions up to this level, if the CPU has them. Returns the level that is then in use. */
+/* Uses instructions up to this level, if the CPU has them. Returns the level that is then in use.
+ */
 static PyObject *call_use_level(PyObject *Py_UNUSED(module), PyObject *args) {
     int wanted;
     if (!PyArg_ParseTuple(args, "i", &wanted)) return NULL;
@@ -119,7 +129,8 @@ static PyMethodDef methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = methods};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native",
+                                        .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__native(void) {
 #if HAS_TARGETS

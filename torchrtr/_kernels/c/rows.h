@@ -14,8 +14,11 @@ typedef REAL NAME(Quarter) __attribute__((vector_size(16), aligned(sizeof(REAL))
 /* The lanes are added as a tree. A compiler's own reduction adds them one after another. */
 INLINE REAL NAME(lane_sum)(const REAL *lanes, const int count) {
     NAME(Quarter) sums = *(const NAME(Quarter) *)lanes;
-    for (size_t k = 1; k < count * sizeof(REAL) / 16; k++) sums += ((const NAME(Quarter) *)lanes)[k];
-    return sizeof(REAL) == 8 ? sums[0] + sums[1] : (sums[0] + sums[16 / sizeof(REAL) - 2]) + (sums[1] + sums[16 / sizeof(REAL) - 1]);
+    for (size_t k = 1; k < count * sizeof(REAL) / 16; k++)
+        sums += ((const NAME(Quarter) *)lanes)[k];
+    return sizeof(REAL) == 8
+               ? sums[0] + sums[1]
+               : (sums[0] + sums[16 / sizeof(REAL) - 2]) + (sums[1] + sums[16 / sizeof(REAL) - 1]);
 }
 
 INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
@@ -27,7 +30,8 @@ INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
         even += *(const NAME(Half) *)(a + j) * *(const NAME(Half) *)(b + j);
         odd += *(const NAME(Half) *)(a + j + width) * *(const NAME(Half) *)(b + j + width);
     }
-    if (j + width <= n) even += *(const NAME(Half) *)(a + j) * *(const NAME(Half) *)(b + j), j += width;
+    if (j + width <= n)
+        even += *(const NAME(Half) *)(a + j) * *(const NAME(Half) *)(b + j), j += width;
     for (; j < n; j++) rest += a[j] * b[j];
     even += odd;
     return n < width ? rest : rest + NAME(lane_sum)((const REAL *)&even, width);
@@ -41,11 +45,13 @@ INLINE REAL NAME(factor)(const Step *step, REAL *mean_square, REAL square) {
 }
 
 /* `direction` has room for BATCH rows. Without momentum, it also stands in for that. */
-INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n, int count, REAL *x,
-                            const REAL *grad, REAL *momentum, REAL *mean_square, REAL *direction) {
+INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n, int count,
+                            REAL *x, const REAL *grad, REAL *momentum, REAL *mean_square,
+                            REAL *direction) {
     const REAL sign = (REAL)step->sign, decay = (REAL)step->decay, c = (REAL)step->c;
     const REAL keep = (REAL)step->keep, take = (REAL)step->take;
-    const REAL of_gradient = step->ahead != 0, of_momentum = step->ahead != 0 ? (REAL)step->ahead : 1;
+    const REAL of_gradient = step->ahead != 0,
+               of_momentum = step->ahead != 0 ? (REAL)step->ahead : 1;
     REAL radial[BATCH] = {0}, room[BATCH], squares[BATCH] = {0}, factors[BATCH] = {0};
     REAL uu[BATCH] = {0}, xu[BATCH] = {0}, of_x[BATCH], of_u[BATCH], moved[BATCH] = {0};
 
@@ -58,9 +64,9 @@ INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n
         EACH_ENTRY u[j] = weight * sign * g[j] + along * own[j];
         if (mean_square) squares[r] = DOT(u, u) / weight;
         if (m) EACH_ENTRY {
-            const REAL kept = m[j] = keep * m[j] + take * u[j];
-            u[j] = of_gradient * u[j] + of_momentum * kept;
-        }
+                const REAL kept = m[j] = keep * m[j] + take * u[j];
+                u[j] = of_gradient * u[j] + of_momentum * kept;
+            }
         if (is_ball) uu[r] = DOT(u, u), xu[r] = DOT(own, u);
     }
 #pragma omp simd
@@ -115,8 +121,10 @@ INLINE void NAME(rows_of_length)(const Step *step, const int64_t n, int64_t firs
             REAL *x = (REAL *)tensor[0] + at, *m = tensor[2] ? (REAL *)tensor[2] + at : NULL;
             REAL *v = tensor[3] ? (REAL *)tensor[3] + row + done : NULL;
             const REAL *g = (REAL *)tensor[1] + at;
-            if (step->manifold == BALL) NAME(some_rows)(step, 1, n, count, x, g, m, v, scratch);
-            else NAME(some_rows)(step, 0, n, count, x, g, m, v, scratch);
+            if (step->manifold == BALL)
+                NAME(some_rows)(step, 1, n, count, x, g, m, v, scratch);
+            else
+                NAME(some_rows)(step, 0, n, count, x, g, m, v, scratch);
         }
         first += left;
     }

@@ -15,12 +15,12 @@
     DISPATCH(result, name, parameters, arguments)
 
 enum {
-    BATCH = 16,       /* Rows that go through a stage together: one vector of floats. */
-    TILE_ROWS = 6,    /* Rows of a product whose sums stay in registers. */
-    BAND_ROWS = 96,   /* With BAND_DEPTH, the part of the left factor that stays in the cache. */
+    BATCH = 16,     /* Rows that go through a stage together: one vector of floats. */
+    TILE_ROWS = 6,  /* Rows of a product whose sums stay in registers. */
+    BAND_ROWS = 96, /* With BAND_DEPTH, the part of the left factor that stays in the cache. */
     BAND_DEPTH = 128,
-    MOST_ROUNDS = 64, /* Each round of the polar iteration doubles the small singular values. */
-    SCANNED = 1 << 16,     /* Entries in one task of the gradient's scan. */
+    MOST_ROUNDS = 64,  /* Each round of the polar iteration doubles the small singular values. */
+    SCANNED = 1 << 16, /* Entries in one task of the gradient's scan. */
     LEAST_SHARED = 1 << 15 /* Fewer operations do not repay waking a thread. */
 };
 
@@ -52,8 +52,9 @@ double largest_gradient(const Step *step, int threads) {
     for (int64_t task = 0; task < tasks * step->tensors; task++) {
         const void *gradient = step->addresses[4 * (task / tasks) + 1];
         const int64_t first = task % tasks * SCANNED, count = SMALLER(entries - first, SCANNED);
-        const double found = step->is_double ? largest_double((const double *)gradient + first, count)
-                                             : largest_float((const float *)gradient + first, count);
+        const double found = step->is_double
+                                 ? largest_double((const double *)gradient + first, count)
+                                 : largest_float((const float *)gradient + first, count);
         largest = isnan(found) ? INFINITY : LARGER(found, largest);
     }
     return largest;
@@ -62,7 +63,8 @@ double largest_gradient(const Step *step, int threads) {
 int take_step(const Step *step, int threads) {
     int (*some_copies)(const Step *, int64_t, int64_t, int) =
         step->is_double ? some_copies_double : some_copies_float;
-    const int64_t count = step->tensors * step->copies, thickness = SMALLER(step->rows, step->columns);
+    const int64_t count = step->tensors * step->copies,
+                  thickness = SMALLER(step->rows, step->columns);
     if (count * step->rows * step->columns * thickness < LEAST_SHARED) threads = 1;
     if (count < threads && thickness > BAND_ROWS) /* Then the threads share each product. */
         return some_copies(step, 0, count, threads);

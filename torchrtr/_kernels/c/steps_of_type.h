@@ -30,11 +30,14 @@ static int NAME(some_copies)(const Step *step, int64_t first, int64_t last, int 
     if (step->manifold == STIEFEL || step->manifold == GRASSMANN) {
         /* Wider vectors than a row would only add zeros. */
         const size_t bytes = (size_t)SMALLER(step->rows, step->columns) * sizeof(REAL);
-        if (level >= LEVEL_AVX512 && bytes > 32) return JOIN(NAME(frames), _avx512)(step, first, last, threads);
-        if (level >= LEVEL_AVX2 && bytes > 16) return JOIN(NAME(frames), _avx2)(step, first, last, threads);
+        if (level >= LEVEL_AVX512 && bytes > 32)
+            return JOIN(NAME(frames), _avx512)(step, first, last, threads);
+        if (level >= LEVEL_AVX2 && bytes > 16)
+            return JOIN(NAME(frames), _avx2)(step, first, last, threads);
         return JOIN(NAME(frames), _plain)(step, first, last, threads);
     }
-    REAL *scratch = scratch_space((size_t)(SMALLER(BATCH, step->copies) * step->columns) * sizeof(REAL));
+    REAL *scratch =
+        scratch_space((size_t)(SMALLER(BATCH, step->copies) * step->columns) * sizeof(REAL));
     if (!scratch) return -1;
     NAME(rows)(step, first, last, scratch);
     free(scratch);
