@@ -38,7 +38,7 @@ _DEGENERATE = (
     "Add a term that makes the minimum regular, such as a small -logdet(x) or ridge, or lower eps_g"
 )
 _MAY_BE_ROUNDING = _FLAT, _NOT_SOLVED, _DEGENERATE
-# A gradient that is orthogonal to a direction may seem to meet it by this times the point's error.
+# A component along a flat direction below this times the point's relative error counts as 0.
 _LEAKAGE = 100
 _MOST_NAMED = 10
 
@@ -244,7 +244,7 @@ class _Graph:
 
 
 def _turns_the_basis(point: BatchPoint, upstream: Values) -> Tensor:
-    """On a quotient, whether what follows tells apart the tensors that stand for one point."""
+    """On a quotient, whether the upstream gradient has a vertical part, as that of x[0, 0] has."""
     turns = torch.zeros_like(point.loss, dtype=torch.bool)
     for part, x, v in zip(point.space.parts, point.values, upstream, strict=True):
         if (vertical := part.vertical_slope(x, v)) is not None:

@@ -185,7 +185,7 @@ def _bulk(text: str, skipped: int, separator: str | None, width: int) -> Bulk | 
         )
         return [data[a:b].decode().split(delimiter)[column].strip() for a, b, column in spans]
 
-    # A zero that starts a field, before another digit. What precedes the first byte is the last.
+    # Find a 0 that starts a field and precedes a digit. Index −1 wraps to the final line break.
     zeros = np.flatnonzero(codes == ord("0"))
     before = codes[zeros - 1]
     is_first = ((before < ord(".")) | (before == ord(separator or " "))) & (

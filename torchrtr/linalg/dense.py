@@ -19,9 +19,9 @@ from .operator import SmallestEigenvalue, SymmetricOperator
 _SPARE_SAMPLES = 8
 # Each round halves the logarithm of the imbalance, so these cover the range of float64.
 _EQUILIBRATION_ROUNDS = 12
-# They end once no logarithm is further off than this.
+# Equilibration ends once each row's largest entry is within a factor e of 1.
 _BALANCED = 1.0
-# An entry of the matrix has been through a few roundings.
+# The relative error of an entry of the matrix, in multiples of the products' accuracy.
 ROUNDINGS = 4
 # Eigenvalues below this many times the resolution have too few digits, and are measured again.
 _REMEASURE_BELOW = 100

@@ -14,7 +14,7 @@ from .operator import SymmetricOperator
 PROBES = 6
 # Each round halves the logarithm of the imbalance, so these cover rows 60 orders apart.
 MOST_ROUNDS = 8
-# Rows closer than this differ by little more than the probes' own scatter.
+# Row norms within this factor count as balanced; the estimates alone scatter nearly as much.
 BALANCED_WITHIN = 100.0
 # A coordinate with less of its length in the subspace than this has a row of rounding errors.
 LEAST_SHARE = 1e-3

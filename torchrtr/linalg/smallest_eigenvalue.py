@@ -93,7 +93,7 @@ def refine(
         if not norm(residual) > operator.accuracy**0.5 * abs(value):
             break
         new = normalized(precondition(normalized(residual))).double()
-        for _ in range(2):  # Once leaves rounding errors as large as what remains.
+        for _ in range(2):  # Orthogonalize twice: one pass leaves errors as large as the remainder.
             new = normalized(new - vectors @ new @ vectors)
         if not new.isfinite().all():
             break

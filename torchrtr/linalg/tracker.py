@@ -13,16 +13,16 @@ from .operator import SymmetricOperator
 _FIRST_CREDIT, _FEWEST = 12, 2
 # Longer runs gain little for a curve.
 _MOST = 96
-# The products that are allowed for each one that was earned.
+# The curve's products, for each product's worth of the solver's own work.
 _SHARE = 0.3
-# So much of a random vector lets a new lowest eigenvector in, and the top of the spectrum.
+# The weight of a random vector in the start, which lets Lanczos find other eigenvectors.
 _STIR = 0.05
 # A Ritz value's error is about the square of its residual, so this leaves a few digits.
 _RESIDUAL = 0.01
 
 
 class SpectrumTracker:
-    """Lanczos, started each time from the last lowest vector. It errs towards the inside."""
+    """Warm-started Lanczos. Its Ritz values bound λmin from above, and λmax from below."""
 
     def __init__(self) -> None:
         self._vector: Tensor | None = None

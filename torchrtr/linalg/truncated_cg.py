@@ -117,7 +117,7 @@ class ModelPath:
         return replace(self, segments=[*self.segments[:-1], cut])
 
     def end(self) -> ModelStep:
-        """The last point. On negative curvature, where it would be with the sign reversed."""
+        """The last point. On negative curvature κ, the minimizer that |κ| would give."""
         last = self.segments[-1]
         t = -last.slope / abs(last.curvature) if last.curvature else 1 / epsilon(last.start)
         return self._at(last, t, math.sqrt(max(last.squared_length(t), 0)), on_boundary=False)

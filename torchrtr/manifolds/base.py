@@ -65,7 +65,7 @@ class Manifold(ABC):
     _real_only: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A declaration holds for the formulas that it was made for, and not for overrides."""
+        """A subclass that overrides a formula loses its parent's `capabilities`."""
         super().__init_subclass__(**options)
         for name in _FORMULAS & vars(cls).keys():
             if isfunction(formula := vars(cls)[name]):

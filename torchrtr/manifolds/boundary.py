@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def scaled_to_the_point(direction: Tensor, x: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """A cone has no far side, so a way inside ends at the size of the point, or at 1."""
+    """A cone is unbounded, so scale the direction to the size of the point, or to 1."""
     direction_size, size = (
         each.abs().amax(axes, keepdim=True) if axes else each.abs() for each in (direction, x)
     )

@@ -154,7 +154,7 @@ class PoincareBall(_Hyperbolic):
         return u
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
-        # Möbius addition of w = stretch · u, with all but the last line on one number a point.
+        # x ⊕ (stretch · u). Only the last line touches vectors; the rest is scalars for each point.
         c, room, uu, xu = self._c, self._room(x), _dot(u, u), _dot(x, u)
         stretch = tanh_over_argument(c * uu / room.square()) / room
         ww, xw = c * uu * stretch.square(), 2 * c * xu * stretch

@@ -65,7 +65,7 @@ class SymmetricPositiveDefinite(Manifold):
     """
 
     _point_ndim = 2
-    # No cost confirms such steps, and beyond this length the "quadratic" curve turns round.
+    # SGD and Adam never test a step, and beyond length 1 the "quadratic" curve turns back.
     capabilities = replace(CLOSED_FORM, can_fail=True, longest_fixed_step=1.0)
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:

@@ -57,9 +57,10 @@ class _DoubleFisher(_Fisher):
         return row_sums - self.x @ by_column.mT + by_column
 
     def reduced_costs(self, gradient: Tensor) -> Tensor:
-        """Where entries have vanished, they leave the multipliers open, and the signs are chance.
+        """Gradient minus multipliers, as in linear programming.
 
-        If no vertex is lower than x, multipliers exist that make all of these costs nonnegative.
+        Entries that have vanished leave the multipliers undetermined, so the signs there are
+        arbitrary. If no vertex is lower than x, some choice makes them all nonnegative.
         """
         costs, small = super().reduced_costs(gradient), epsilon(self.x) ** 0.5
         has_vanished = self.x < small

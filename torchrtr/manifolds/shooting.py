@@ -47,7 +47,8 @@ class _Shot:
         if steps is None:
             guess = fixed._from_longer_starts(guess, start)
         if is_tracked(self._overlap):
-            # The derivatives converge as a disturbed value does, so that counts the steps.
+            # The derivatives converge at the iteration's own rate, so count its steps from a
+            # perturbed solution.
             disturbance = torch.arange(math.prod(guess.shape[-2:]), device=guess.device).square()
             steps = (
                 steps
@@ -91,7 +92,7 @@ class _Shot:
         return _size(self._miss(guess)) <= self._tolerance * _size(guess)
 
     def _from_longer_starts(self, guess: Tensor, start: Tensor) -> Tensor:
-        """The tangent part of the chord falls ever shorter of a long geodesic's velocity."""
+        """Retry from stretched starts: the projected chord underestimates a long geodesic."""
         for stretch in _STRETCHES:
             guess = self._by_gauss_newton(
                 torch.where(self._has_arrived(guess), guess, stretch * start)

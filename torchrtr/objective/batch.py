@@ -182,10 +182,11 @@ class BatchPoint:
         return self._with_curvature(self._curvatures, u, [torch.zeros_like(x) for x in self.values])
 
     def bias(self, u: Tensor) -> Tensor:
-        """The part of Hess f[u] that the metric makes of the gradient that is left.
+        """The Christoffel term of Hess f[u], which is linear in the remaining gradient.
 
         It vanishes at a stationary point, but not on a boundary, where only the metric makes the
-        gradient small. Parts that end in flat faces are left out: there it stays off the face.
+        gradient small. Manifolds with flat faces are left out, since there it does not act along
+        the face.
         """
         with torch.enable_grad():
             vectors = [torch.zeros_like(x, requires_grad=True) for x in self.values]

@@ -1,9 +1,10 @@
 """Comparing Hessian products with finite differences of the gradient.
 
 A backward pass that is not differentiable itself drops curvature without any error, and a user's
-formula can be wrong. But finite differences are wrong too, at all lengths but a few. So products
-are right if any length agrees, and wrong only if the differences settle on another value, for no
-other reason that can be found.
+formula can be wrong. Finite differences are accurate only in a range of lengths, though: rounding
+spoils short ones and truncation long ones. So the products pass if they agree at any length. They
+fail only if the differences converge to another value, the cost's own second difference confirms
+it, and the Hessian does not vary that much over the length.
 """
 
 import enum
@@ -22,7 +23,7 @@ from .products import Secant
 TOLERANCE = 50
 # Differences have settled where neighbouring lengths agree to this share.
 _SETTLED_WITHIN = 0.1
-# A gap that is this many times their own scatter is no accident.
+# A discrepancy is significant at this many times the scatter between neighbouring lengths.
 _SIGNIFICANT = 5
 
 
@@ -78,11 +79,12 @@ class _Check(NamedTuple):
             gap, measured = claimed - rate, self.measure(rate)
             if self.measure(gap) <= TOLERANCE * differences.accuracy * max(self.scale, measured):
                 return Agreement.AGREE
-            if measured:  # A gradient that did not change at all was only too coarse.
+            if measured:  # Otherwise the length was below the gradient's resolution.
                 comparisons.append(_Comparison(secant, claimed, gap, measured))
         comparisons.sort(key=lambda each: each.secant.length)
 
-        # A curvature that the cost shows at no length is of no account, right or wrong.
+        # The lengths at which the cost's second difference matches the gradients' within a factor
+        # 3. Without any, the curvature is too small to affect a verdict.
         shown = [each for each in comparisons if 1 / 3 < each.secant.seen_share < 3]
         if not (settled := self._settled(comparisons)):
             # At a minimum like that of x⁴, only the very shortest length comes close.
@@ -99,7 +101,7 @@ class _Check(NamedTuple):
         return Agreement.DIFFER if is_real and self._variation(best) < size / 2 else Agreement.AGREE
 
     def _settled(self, comparisons: list[_Comparison]) -> tuple[_Comparison, float] | None:
-        """The shortest length that its neighbours agree with, and how well. Others miss detail."""
+        """The shortest length at which the differences have converged, and their scatter there."""
         best = None
         for k, middle in enumerate(comparisons[1:-1], start=1):
             scatter = max(self.measure(middle.gap - comparisons[j].gap) for j in (k - 1, k + 1))
@@ -117,7 +119,7 @@ class _Check(NamedTuple):
         return max((self.measure(product - comparison.claimed) for product in products), default=0)
 
     def _claimed(self, hessian: Hessian, secant: Secant) -> Tensor:
-        """Along the chord, so that neither the retraction nor the point's rounding plays a part."""
+        """∇²f applied to the secant's own chord, so that retraction and rounding drop out."""
         point = hessian.point
         product = hessian.euclidean(point.space.split(secant.chord, point.values))
         return self._as_tangent(point.space.flatten(product))

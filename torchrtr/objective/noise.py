@@ -25,31 +25,34 @@ from ..linalg.norms import norm
 from .point import Point
 
 ROUNDINGS = 4
-"""A cost has been through a few roundings, and no solver gets nearer than a few to a solution."""
+"""The relative error of a computed cost, and of a converged point, in multiples of ε."""
 
 VANISHED = torch.finfo(torch.float64).eps ** 1.5
-"""Near the origin, rounding errors vanish with the point. An entry counts as zero once it is below
-this share of its largest value, and a cost below the square: far less than any other origin holds.
+"""An entry counts as zero below this share of its largest value, and a cost below the square.
+
+Rounding errors are relative, so a cost that tends to 0 at the origin never reaches a noise floor.
+ε^1.5 is far below what a minimizer anywhere else could resolve.
 """
 
 # The factor between the lengths of a survey. The constants below depend on it.
 _GROWTH = 4.0
-# Between two lengths, what grows like t² and what grows like t, with room for scatter.
+# From one length to the next, t² grows 16-fold and t 4-fold. These ranges allow for scatter.
 _QUADRATIC, _LINEAR = (11.0, 23.0), (2.5, 6.5)
-# Enough samples for a level, and enough lengths to cross the digits of float64 twice.
+# Five lengths can show a constant error; 4^56 ≈ 10³³ spans the digits of float64 twice.
 _FEWEST_LENGTHS, _MOST_LENGTHS = 5, 56
 # A change of this many times the noise is beyond doubt.
 _CLEARLY = 8
 # Two lengths find the same slope if they agree to this share.
 _SAME_SLOPE = 0.2
-# A kink this many times the noise away is no longer at the point.
+# A kink counts as at the point if the cost changes by less than this times the noise up to it.
 _NEARBY = 1e4
 
 
 def rounding_noise(point: Point, *, at_most: bool = False) -> float:
-    """The least noise that the dtypes imply: in the cost, and from points just off the manifold.
+    """4ε (|f| + Σ |nᵢ xᵢ|), for the normal part n of the Euclidean gradient.
 
-    With `at_most`, an upper bound on that which takes no pass over the point.
+    The second term is there because a stored point lies a rounding off the manifold. With `at_most`
+    it is bounded by ‖∇f‖ ‖x‖, which takes no pass over the point.
     """
     normal = point.euclidean_grad_norm * point.norm if at_most else point.sensitivities[1]
     return expected_noise(point.loss, point.loss_dtype, normal, point.space.epsilon) + point.tiny
@@ -67,7 +70,7 @@ def _error(epsilon: float) -> float:
 
 
 def comparison_noise(point: Point, trial: Point) -> float:
-    """What rounding the entries that differ between two points does to their costs."""
+    """4ε Σ |∇fᵢ xᵢ| over the entries in which the points differ: the effect of rounding them."""
     terms = (point.flat_gradient * point.flat_values).abs()
     moved = terms.masked_fill(trial.flat_values == point.flat_values, 0)
     return _error(point.space.epsilon) * moved.sum().item()
@@ -85,7 +88,7 @@ def rounding_step(point: Point, generator: torch.Generator) -> Tensor:
             space.geometries[k].manifold.factor_axes(x),
         )
         stored.append(epsilon * x.abs() * signs[0][k])
-        # Entries that cannot move alone share their errors.
+        # A retraction normalizes a whole row or matrix, so each entry errs by ε times the largest.
         largest = position[k].abs().amax(axes, keepdim=True) if axes else 0
         retracted.append(epsilon * largest * signs[1][k])
     return tangent.project(tangent.coordinates(stored) + space.flatten(retracted))
@@ -124,12 +127,16 @@ class _Span(NamedTuple):
 
     @property
     def even_error(self) -> float:
-        """Errors that are the same on both sides, or lie in the point's own cost."""
+        """The error in the second difference. It shows noise that cancels in f₊ − f₋."""
         return abs(self.second_difference - self.turn)
 
 
 def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
-    """Look along `step`, a `share` of which should change the cost by about its rounding noise."""
+    """Measure the noise along `step`, at lengths that grow fourfold.
+
+    `share` · `step` should change the cost by about `rounding_noise`; the survey starts just below
+    it.
+    """
     floor, spans, lowest = rounding_noise(point), list[_Span](), point
     if not 0 < (length := norm(step)) < math.inf:
         return Survey(floor)
@@ -148,7 +155,7 @@ def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
         noise = _noise(spans, floor)
         if _is_conclusive(spans, noise) or _has_kink(spans, noise):
             break
-        # Hurry through lengths that the cost does not notice.
+        # Take larger strides while the cost does not change at all.
         room = math.sqrt(floor / spans[-1].signal) / _GROWTH if spans[-1].signal else 0.0
         t *= _GROWTH if spans[-1].change else max(_GROWTH**2, min(room, _GROWTH**4))
     noise = _noise(spans, floor)
@@ -187,7 +194,7 @@ def _span(point: Point, ahead: Point, behind: Point, length: float) -> _Span:
 
 
 def _plateau(errors: Sequence[float], signal: float) -> float:
-    """The highest level at which errors stop growing for two lengths, well below the signal."""
+    """The largest error that stays level over two more lengths, and is well below `signal`."""
     highest = list(itertools.accumulate(errors, max))
     pairs = zip(highest, highest[2:], strict=False)
     return max(
@@ -202,7 +209,8 @@ def _noise(spans: Sequence[_Span], floor: float) -> float:
         _plateau([abs(span.error) for span in spans], signal),
         _plateau([span.even_error for span in spans], signal),
     )
-    # A bounded part of the cost makes a plateau too, but only above changes that were resolved.
+    # A bounded term such as tanh also gives errors that level off. It is no noise if a shorter
+    # length was predicted accurately, so that length's signal caps the estimate.
     resolved = (
         span.signal / _CLEARLY
         for span in spans
@@ -233,7 +241,7 @@ def _is_conclusive(spans: Sequence[_Span], noise: float) -> bool:
 
 
 def _growths(spans: Sequence[_Span]) -> list[float]:
-    """For each length but the last, the factor by which the turn grows to the next."""
+    """The ratios of successive `turn`s: 16 on a smooth cost, and 4 at a kink."""
     pairs = itertools.pairwise(spans)
     return [
         b.turn / a.turn if a.turn and b.length == _GROWTH * a.length else math.nan for a, b in pairs
@@ -246,7 +254,7 @@ def _twice_within(growths: Sequence[float], bounds: tuple[float, float]) -> bool
 
 
 def _is_past_the_quadratic_range(spans: Sequence[_Span]) -> bool:
-    """From far enough away any smooth bend looks like a kink, and Simpson's rule fails."""
+    """Whether quadratic growth has turned linear, as for √(1 + t²) at large t. That is no kink."""
     growths = _growths(spans)
     return _twice_within(growths[:-1], _QUADRATIC) and growths[-1] < _LINEAR[1]
 
@@ -256,7 +264,8 @@ def _has_kink(spans: Sequence[_Span], noise: float) -> bool:
     for k, span in enumerate(spans):
         blur = noise + span.rounding
         if abs(span.turn) > _CLEARLY * blur and span.turn * span.second_difference > 0:
-            # A ridge is in the way at any distance, if the cost is level up to it.
+            # A concave kink (turn < 0) offers descent at any distance, if the cost is level up to
+            # it.
             is_here = k == 0 or span.turn <= _NEARBY * blur
             jumps = _twice_within(growths[k : k + 2], _LINEAR)
             return is_here and jumps and not _twice_within(growths[:k], _QUADRATIC)
@@ -264,9 +273,10 @@ def _has_kink(spans: Sequence[_Span], noise: float) -> bool:
 
 
 def _hidden_decrease(spans: Sequence[_Span], noise: float) -> float:
-    """s²/2c, for a slope s that the gradient lacks and the curvature c.
+    """s²/2c: the decrease from a slope s that the gradient lacks, at the curvature c.
 
-    It must show at all lengths that could show it: far out, Simpson's own error grows like t too.
+    The error must equal s · t at every length where that exceeds the noise. A few long ones are not
+    enough, since there the error of Simpson's rule can grow like t too.
     """
     clear = itertools.dropwhile(
         lambda span: not span.change or abs(span.error) <= _CLEARLY * (span.rounding + noise), spans

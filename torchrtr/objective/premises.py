@@ -1,4 +1,4 @@
-"""What every claim takes for granted of a closure, tested before one is made."""
+"""Tests of what a verdict assumes: that autograd sees every parameter, and invariance."""
 
 from torch import Tensor
 

@@ -34,7 +34,7 @@ class Replay:
         self._statistics: dict[Tensor, Tensor] = {}
 
     def for_another_closure(self) -> "Replay":
-        """One that leaves no trace. It is made in the midst of a run, but for the same caller."""
+        """A replay for a second closure of the same caller, whose calls have no side effects."""
         other = Replay(list(self._devices), first_call_counts=False)
         other._precision = self._precision
         return other

@@ -62,12 +62,12 @@ class ClosureOptimizer(RiemannianOptimizer):
                 self.state[parameter]["placeholder"] = parameter.new_zeros(1)
 
     def _is_asked_for_state(self) -> bool:
-        """They get one from an empty state, as format 1 has it, by a step on zero gradients."""
+        """Whether a distributed checkpoint is making a step on zero gradients, to create the state."""
         gradients = [parameter.grad for parameter in self._parameters if parameter.requires_grad]
         return not self.state and all(each is not None and not each.any() for each in gradients)
 
     def _add_header(self, state_dict: StateDict) -> None:
-        """They also keep nothing of a state dict but its states and its groups."""
+        """Distributed checkpoints keep only states and groups, so repeat the header in a group."""
         super()._add_header(state_dict)
         header = state_dict[HEADER]
         size = sum(each.nbytes for each in tree_leaves(header) if isinstance(each, Tensor))

@@ -1,4 +1,4 @@
-"""Who hears of an optimizer's iterations, and the λmin that is estimated only for them."""
+"""An optimizer's listeners, such as a logger, and the λmin that is estimated only for them."""
 
 import dataclasses
 import math
@@ -116,7 +116,7 @@ class Listeners:
             listener.receive(record, details, final=final)
 
     def _work_since_last(self, counts: Counts) -> int | None:
-        """The solver's, in Hessian products."""
+        """The solver's work since the last estimate, counted in Hessian products."""
         work, (last_counts, last_work) = counts.hessian + _POINT_WORK * counts.cost, self._last_seen
         self._last_seen = counts, work
         return work - (last_work if last_counts is counts else 0)

@@ -14,9 +14,10 @@ from .._kernels.graph import LANES, CompiledMatrix
 from .cost import Cost
 
 _GROUPS = 2
-# The sweeps for each vertex of a small graph, up to a limit; and the most operations for a replica.
+# The number of sweeps is 2n, within limits on their count and on one replica's operations.
 _SWEEPS_A_VERTEX, _MOST_SWEEPS, _MOST_WORK = 2, 5_000, 1e9
-# In units of a typical vertex's field. A spin glass freezes near 1, and nothing moves below 0.1.
+# Temperatures, in units of the median of √(Σⱼ Cᵢⱼ²). A spin glass freezes near 1, and below 0.1
+# nothing moves.
 _HOT, _COLD = 0.6, 0.1
 _STAGES = 20
 

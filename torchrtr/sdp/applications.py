@@ -18,7 +18,7 @@ from .graph import Graph, as_graph
 from .rounding import round_to_signs
 from .solver import Options, Solution, maximize
 
-# Of `max_time`. The rest is for the bound's proof and the rounding.
+# The relaxation's share of `max_time`. The rest is for the proof and the rounding.
 _RELAXATIONS_SHARE = 0.7
 
 

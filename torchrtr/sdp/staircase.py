@@ -161,7 +161,10 @@ class Staircase:
                 self._examine(converged=True)
 
     def check_termination(self, iterate: Iterate, solver: Solver) -> Verdict | None:
-        """The certificate knows how small a gradient it needs, and tests curvature for less."""
+        """Leave this rank once the gap is proved, or S shows negative curvature.
+
+        This replaces eps_g and eps_h: the dual matrix S is cheaper to test than the Hessian.
+        """
         point, iteration = iterate.point, solver.state.iteration
         if iterate.stall or point.grad_norm == 0:
             return _LEAVE_THIS_RANK

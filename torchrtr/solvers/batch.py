@@ -32,7 +32,7 @@ _MOST_ITERATIONS = 100
 _MOST_EXAMINATIONS = 8
 # Steps that gain nothing or leave their subproblem unsolved, before that is a stall.
 _PATIENCE = 3
-# A rejection is put down to cancellation if all is within this many roundings of the descent.
+# A rejection counts as rounding if its sizes are below this · ε · the descent so far.
 _CANCELLATION = 100
 
 
@@ -47,7 +47,7 @@ class BatchOptions:
 
 
 class BatchTrustRegion:
-    """Steps on the running problems, and examines candidates once enough of them are waiting."""
+    """Iterates on the running problems. Candidates are examined in groups, to share the work."""
 
     def __init__(self, objective: BatchObjective, starts: Values, options: BatchOptions) -> None:
         self._objective, self._options, space = objective, options, objective.space

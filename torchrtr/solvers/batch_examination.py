@@ -104,7 +104,10 @@ class BatchExamination:
         return self._point.noise + (NEAREST * self._point.epsilon) ** 2 * self._model.energy / 2
 
     def _newton(self) -> tuple[Tensor, Tensor, BatchPoint, Tensor]:
-        """Who is settled; whom the Newton step improves, and to what; the slope that is flat."""
+        """The decrement test: which problems pass, which the Newton step improves, and to where.
+
+        It also returns the gradient's part along directions without curvature.
+        """
         point, model = self._point, self._model
         slope = model.scaled_norm(point.gradient)
         tolerance = ((model.resolution * self._harmless).sqrt() / slope).clamp(point.epsilon, 0.5)

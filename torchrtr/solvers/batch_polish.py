@@ -121,7 +121,7 @@ def _newton_step(
     matters = share > point.epsilon**0.5
     for piece, place in zip(
         *(each.split(point.space.sizes, dim=1) for each in (step, point.position)), strict=True
-    ):  # A light part of a product does not show in that share.
+    ):  # A parameter of little weight in the cost would not show in that overall share.
         matters |= norms(piece) > point.epsilon**0.5 * norms(place)
     return (
         trial.values,

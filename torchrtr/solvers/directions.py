@@ -1,4 +1,4 @@
-"""Line searches along directions that are better than the gradient's, and never much worse."""
+"""CG and L-BFGS: line searches along gradient-related directions (paper, Armijo lemma)."""
 
 import math
 from abc import abstractmethod

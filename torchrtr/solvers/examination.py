@@ -21,11 +21,12 @@ from .iterate import Iterate, Lead, Solver, Tolerances
 from .newton_model import CheckedModel, Newton, Softest
 from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
 
-# Within this many roundings of a flat minimum, like that of x⁴, a step gains less than its noise.
+# A point within this many roundings of a minimizer counts as one. At a degenerate minimum, such as
+# that of x⁴, no step gets closer.
 NEAREST = 16
 # An entry that the Newton step changes by this share is not near its own optimum.
 _FAR = 0.01
-# One sample could fall along a soft direction.
+# Random roundings to average over. A single one could miss the stiff directions.
 _ROUNDING_SAMPLES = 2
 # The factor by which rounding may have inflated the curvature of an unresolved direction.
 _MISJUDGED = 16
@@ -69,13 +70,14 @@ class Examination:
         return iterate.survey
 
     def _survey(self) -> Survey:
-        """Along a random direction in which each variable moves the cost by about its rounding."""
+        """Measure the noise along a random u with |⟨u, Hu⟩| near the cost's rounding error."""
         point, judge = self.point, self.iterate.judge
         if judge.survey and judge.is_contradicted:
             return judge.survey
         floor, position = rounding_noise(point), point.position
         if self._uses_model:
-            # Without curvature a variable would go so far that the others did not count.
+            # The scaling gives a variable without curvature a huge step, which would mask the
+            # others.
             limit = point.epsilon**0.5 * position.clamp_min(1)
             step = (math.sqrt(floor) * self._checked.model.sample()).clamp(-limit, limit)
         else:
@@ -108,7 +110,7 @@ class Examination:
 
     @cached_property
     def rounding_cost(self) -> float:
-        """What the cost rises by when a minimizer is rounded to the dtype."""
+        """|⟨δ, Hδ⟩|/2 for a δ of `NEAREST` roundings: the rise from storing a minimizer."""
         steps = [
             NEAREST * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
         ]
@@ -117,7 +119,7 @@ class Examination:
 
     @cached_property
     def clearance_cost(self) -> float:
-        """What it costs that a retraction stops just short of the boundary."""
+        """2 ‖∇f‖ ‖c‖, for the gap c that a retraction keeps to the boundary: no step can gain it."""
         point, total = self.point, 0.0
         for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
             clearance = point.space.geometries[k].manifold.clearance(x)
@@ -126,7 +128,7 @@ class Examination:
             vectors = [clearance if y is x else torch.zeros_like(y) for y in point.values]
             bend = real_product(clearance, self.iterate.hessian.euclidean(vectors)[k]).sum().item()
             rise = (clearance.norm() * gradient.norm()).item()
-            # A cost that falls ever faster, as a logarithm does, has more to gain than its slope.
+            # Not for a concave cost such as log x, which gains more than its slope predicts.
             total += 2 * rise if bend > -_FAR * rise else 0.0
         return total
 
@@ -166,7 +168,7 @@ class Examination:
         return softest
 
     def matters(self, softest: Softest) -> bool:
-        """Whether this curvature would change the cost, over a length of the point's own size."""
+        """Whether |λ| ℓ² is well above the noise, for the point's own size ℓ along the direction."""
         length = max(1.0, self.point.extent(softest.direction()))
         own_noise = max(self._own_noise, self.point.epsilon * max(self._drop, self.noise))
         # A cost that has rounded to zero shows no noise, but its terms still have theirs.
@@ -187,9 +189,10 @@ class Examination:
         return lead or self._lead_where_unresolved()
 
     def lead_across_a_plateau(self) -> Lead | None:
-        """Entries that the Newton step moves far, for no gain, may gain much further on.
+        """Search beyond the Newton step, in the entries that it changes by over 1% for no gain.
 
-        So it is on the tail of a bell curve, and for a probability that should grow from near 0.
+        The model is blind on a plateau: on the tail of a bell curve, or for a probability that
+        should grow from near 0.
         """
         point, step = self.point, self.newton.step
         bounded = point.space.entries_of(
@@ -227,7 +230,7 @@ class Examination:
         return None
 
     def lead_by_flatness(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
-        """Where there is no curvature, or it does not last, terms of higher order decide."""
+        """Search along a direction of zero curvature and a random one, for descent as in x³ at 0."""
         point = self.point
         directions = [] if softest.flat is None else [softest.flat]
         if not beyond_newton:
@@ -253,7 +256,7 @@ class Examination:
 
     @property
     def _own_noise(self) -> float:
-        """ε · Σ Hᵢᵢ xᵢ², the noise of a quadratic with this Hessian that is written out."""
+        """ε · Σ Hᵢᵢ xᵢ²: the noise that xᵀHx would have, whatever constant the cost adds."""
         return self.rounding_cost / self.point.epsilon / (NEAREST * NEAREST)
 
     def _is_short(self, share: float) -> bool:

@@ -149,11 +149,11 @@ class Solver(ABC):
         return Move(lead.point, True, details) if lead.point else STEP_TOO_SMALL
 
     def rescale(self, iterate: Iterate) -> bool:
-        """Told that its own steps have missed a decrease: whether it has better ones to try."""
+        """Switch to scaled steps, after the examination found a decrease. False if it cannot."""
         return False
 
     def restart(self) -> None:  # noqa: B027
-        """Forget the length of steps, which a stall has worn down."""
+        """Reset the radius or step size, which a run of rejections has shrunk."""
 
     def longest_step(self, point: Point) -> float:
         return point.step_limit

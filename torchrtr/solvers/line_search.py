@@ -12,7 +12,8 @@ from .iterate import STEP_TOO_SMALL, Iterate, Move, Solver, Stall
 from .result import StepDetails
 from .state import State
 
-# Where the cost cannot confirm progress, a step that only swings across the valley is no use.
+# Below the noise, Armijo's c₁ is raised to this, which rejects a step that overshoots to the same
+# height on the other side.
 _SHARE_AT_ROUNDING_LEVEL = 0.1
 
 

@@ -34,7 +34,8 @@ _LARGEST_DENSE, _LARGEST_BASIS = 1024, 2**23
 _EIGENVALUE_MARGIN = 32
 # Asking Lanczos for less than this would take it very long, and tell a user nothing.
 _LEAST_MARGIN = 1e-10
-# In multiples of the resolution. Each lets flatter directions, and more rounding, into the step.
+# Dampings for the unresolved directions, in multiples of the resolution. A smaller one moves
+# further along them, and amplifies more rounding error.
 _DAMPINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 0.0)
 _MOST_REFINEMENTS = 100
 # A Newton step to this relative residual is good enough to refute a claim, and to be taken.
@@ -208,7 +209,8 @@ class DenseModel(NewtonModel):
         )
 
     def newton_without(self, frozen: Tensor, noise: float) -> Newton:
-        # Where the model is a plain distance, holding entries is an orthogonal projection.
+        # In the coordinates √|H| η the model is a squared distance, so fixing entries is an
+        # orthogonal projection.
         spectrum = self.spectrum
         roots = spectrum.values.abs().clamp_min(spectrum.resolution).sqrt()
         normals = spectrum.directions[:, frozen] / roots[:, None]

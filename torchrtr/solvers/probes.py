@@ -12,9 +12,10 @@ from ..objective.noise import ROUNDINGS, comparison_noise, survey
 from .iterate import Lead
 from .newton_model import Newton, NewtonModel
 
-# A dip that fits between two such lengths is hardly deeper than the noise it starts from.
+# The ratio of successive trial lengths. A decrease that it skips is within a small factor of the
+# noise.
 GROWTH = 4.0
-# Enough to cross the digits of float64 one and a half times.
+# 4^40 ≈ 10²⁴ spans the digits of float64 one and a half times.
 _MOST_TRIALS = 40
 
 WIDEST_RANGE = GROWTH ** (_MOST_TRIALS - 1)
@@ -26,8 +27,8 @@ def backtrack(
 ) -> Lead | None:
     """Shorten the Newton step until the cost falls by more than `noise`, if it ever does.
 
-    An entry that is too coarse to follow the step spoils it for those coupled to it. So it is
-    held in place, and the step is solved for again.
+    An entry whose share of the step is lost to rounding spoils the step for the entries coupled to
+    it. So it is held fixed, and the Newton equations are solved again.
     """
     frozen, share = torch.zeros_like(newton.step, dtype=torch.bool), 1.0
     for _ in range(_MOST_TRIALS):
@@ -103,7 +104,7 @@ def search_inside(point: Point, least: float) -> Lead | None:
                 break
             best, t = (trial if trial.loss < best.loss else best), GROWTH * t
         if best is not point and is_clearly_lower(point, best, least):
-            # No tangent vector leads there. A trust region starts again at a length of its own.
+            # The step is no retraction, so its length only serves to restart the radius.
             return Lead(
                 point=best, length=min(norm(point.displacement(best)), point.size), kind="inward"
             )
@@ -113,7 +114,10 @@ def search_inside(point: Point, least: float) -> Lead | None:
 def _where_it_gains(
     direction: Tensor, gradient: Tensor, axes: tuple[int, ...]
 ) -> tuple[Tensor, float]:
-    """Parts that are at their optimum would only add curvature, so each moves as it gains."""
+    """Weight each copy's part of the direction by its descent. Returns that, and its slope.
+
+    Copies that are at their optimum stay, since moving them would only raise the cost.
+    """
     gains = -real_product(direction, gradient)
     gains = (gains.sum(axes, keepdim=True) if axes else gains).relu()
     shares = (gains / gains.max()).nan_to_num(0)

@@ -24,15 +24,15 @@ _SHARE_OF_EPS_G = 0.8
 
 
 def small_enough(eps_g: Real, euclidean_grad_norm: Real, epsilon: float) -> Real:
-    """The gradient that a step need not undercut: it would pass, or is only rounding error."""
+    """max(0.8 eps_g, ε ‖∇f‖): a smaller gradient is not needed, or is only rounding error."""
     return greater(_SHARE_OF_EPS_G * eps_g, epsilon * euclidean_grad_norm)
 
 
 def inner_tolerance(grad_norm: Real, largest_grad_norm: Real, enough: Real, epsilon: float) -> Real:
-    """The factor by which a model's gradient should fall.
+    """The forcing term of the inexact Newton step: min(1/4, √(‖g‖ / the largest ‖g‖ so far)).
 
-    It shrinks with the gradient, for superlinear convergence, but never asks for a gradient below
-    `enough`, or for more than rounding allows.
+    That gives superlinear convergence. It never asks for a gradient below `enough`, or for more
+    than rounding allows.
     """
     enough, forcing = enough / grad_norm, lesser((grad_norm / largest_grad_norm) ** 0.5, 0.25)
     # Close to the goal, a few more products are cheaper than starting another solve.
@@ -111,7 +111,7 @@ class ModelSolver(Solver):
         ]
 
     def _cauchy_path(self, iterate: Iterate, radius: float) -> Path:
-        """It ends at ‖g‖/|curvature| also if that is negative: the theorem asks for no more."""
+        """The Cauchy step. On negative curvature it stops at ‖g‖/|⟨u, Hu⟩|, as the theorem allows."""
         point = iterate.point
         path = truncated_cg(
             iterate.step_hessian.rough,

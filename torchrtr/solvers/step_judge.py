@@ -1,4 +1,7 @@
-"""Judging a step when the cost is noisy."""
+"""The ratio ρ of actual to predicted decrease, when the cost is noisy.
+
+A step's *promise* is the decrease that its model predicts.
+"""
 
 import math
 from functools import cached_property
@@ -10,9 +13,10 @@ from torch import Tensor
 from ..objective import Point
 from ..objective.noise import Survey, rounding_noise, survey
 
-# The error of a linear model on a smooth cost falls like t². Above this power it falls too slowly.
+# A linear model's error falls like t² on a smooth cost. If it falls slower than t^1.5, suspect
+# noise.
 _SLOWER_THAN_SMOOTH = 1.5
-# Rounding the point matters to a step that promises less than this many times its effect.
+# Account for rounding the point if the promise is below this times ε Σ |gᵢ xᵢ|.
 _ROUNDING_MATTERS = 8
 # Slopes that differ by less than this share show no curvature.
 _STRAIGHT = 1e-3
@@ -52,7 +56,7 @@ class StepJudge:
         return rounding_noise(self._point)
 
     def exceeds_noise(self, change: float) -> bool:
-        """Far from a solution, a bound on the noise decides."""
+        """Whether `change` is above the noise. A cheap upper bound is tried first."""
         is_known = "noise" in vars(self)
         return (
             not is_known and change > rounding_noise(self._point, at_most=True)
@@ -64,7 +68,7 @@ class StepJudge:
         return self.survey is not None and self.survey.hidden_decrease > self.largest_noise
 
     def is_hopeless(self, promise: float) -> bool:
-        """Whether steps are still rejected that promise next to nothing."""
+        """Whether to give up: the promise is below ε times the noise, and steps still fail."""
         share = self._point.epsilon if self._rejected else self._point.epsilon**2
         is_futile = self._has_tried and not self.exceeds_noise(promise / share)
         return is_futile or self.is_contradicted or not promise > 0
@@ -97,7 +101,8 @@ class StepJudge:
             return False
         if not linear:
             return True
-        # A line search overshoots all the time, but then its misses shrink fast.
+        # Rejections are normal in a line search. They suggest noise only if the model's error does
+        # not shrink with the step.
         if self._rejected is None:
             return False
         last_promise, last_miss = self._rejected
@@ -108,7 +113,7 @@ class StepJudge:
         decrease = point.loss - trial.loss
         reach = promise / (_ROUNDING_MATTERS * point.space.epsilon)
         if reach < point.grad_norm * point.norm and reach < point.sensitivities[0]:
-            # Rounding has swallowed part of the step, and with it that part of the promise.
+            # Rounding has shortened the step, so scale the promise to the step that was taken.
             taken = point.displacement(trial)
             kept, meant = torch.stack(
                 [point.gradient.dot(taken), point.gradient.dot(step)]
@@ -119,8 +124,8 @@ class StepJudge:
         if self.exceeds_noise(max(abs(decrease), promise)):
             return Gain(decrease / promise, above_noise=True)
         here, there = torch.stack([point.gradient.dot(step), trial.gradient.dot(step)]).tolist()
-        # If the slopes show no curvature to explain why the costs rejected a longer step, the
-        # gradient contradicts the cost and must not replace it.
+        # A longer step was rejected, yet the slope is constant along this one. So the gradient
+        # contradicts the cost, and the trapezoid rule cannot be trusted.
         if self._rejected and abs(there - here) < _STRAIGHT * abs(here):
             return Gain(-math.inf, above_noise=True)
         return Gain(-(here + there) / 2 / promise, above_noise=False)

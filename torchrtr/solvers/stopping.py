@@ -23,15 +23,15 @@ from .probes import search_inside
 
 # The relative size of a candidate's gradient, where the dtype allows it.
 _SECOND_ORDER_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-10, 1e-8
-# Steps within this many times that accuracy, relative to the point, may be the last ones.
+# A first-order method is near its end once ‖step‖ ≤ this · accuracy · ‖x‖.
 _NEAR = 32
 # A scaled eigenvalue below -ε to this power is neither rounding nor the trace of a symmetry.
 CLEARLY_NEGATIVE = 1 / 3
-# A gradient that is not below this share of an earlier one has only fluctuated.
+# The gradient's norm has fallen only if it is below this share of its record.
 REAL_FALL = 0.99
-# A saddle that only the slopes can show is left this often in a run. More would be idling.
+# The most eigensteps in a run whose decrease is below the noise. More would cycle.
 _MOST_BLIND_ESCAPES = 8
-# Rare enough to cost little where it finds nothing.
+# Iterations between two searches away from a boundary, each of which takes a few costs.
 _SHORTCUT_EVERY = 8
 
 _KINK = (
@@ -49,11 +49,14 @@ _CREEPING = Stall(
 _IDLE = Stall("Neither the cost nor its gradient falls any more.")
 _VANISHED = Stall(_IDLE.reason, has_worn_steps_down=False)
 _GO_ON = Lead()
-"""The solver's own steps are the way on."""
+"""A finding that refutes the claim, and leaves the next step to the solver."""
 
 
 def gradient_accuracy(epsilon: float, *, second_order: bool) -> float:
-    """The relative size of a small gradient. Half precision rounds only its results."""
+    """‖grad f‖/‖∇f‖ at a candidate: the method's accuracy, or 16ε if that is more.
+
+    Half precision computes in single and rounds only its results, so there it is ε.
+    """
     rounding = epsilon * (16 if epsilon < 1e-4 else 1)
     return max(_SECOND_ORDER_ACCURACY if second_order else _FIRST_ORDER_ACCURACY, rounding)
 
@@ -61,12 +64,12 @@ def gradient_accuracy(epsilon: float, *, second_order: bool) -> float:
 def candidate_eps_g(
     accuracy: float, euclidean_grad_norm: Real, curvature: Real, length: Real
 ) -> Real:
-    """A multiple of the gradient's rounding error: from its projection, and from the point's."""
+    """accuracy · (‖∇f‖ + ‖H‖ ‖x‖): the gradient's error from its projection, and from rounding x."""
     return accuracy * (euclidean_grad_norm + curvature * length)
 
 
 def is_within_noise(decrement: float, noise: float, rounding_cost: float) -> bool:
-    """Whether the model promises no more than noise, and than rounding the point takes back."""
+    """Whether the Newton decrement is within the noise plus the cost of rounding the point."""
     return decrement <= noise + rounding_cost
 
 
@@ -116,7 +119,7 @@ class CriticalPointRule:
         return None
 
     def _lead_inside(self, iterate: Iterate) -> Lead | None:
-        """An explicit eps_g declines what such a slope gains over the point's own length."""
+        """A step back from a boundary. With an explicit eps_g, it must gain more than eps_g · ‖x‖."""
         point, eps_g = iterate.point, self._tolerances.eps_g or 0.0
         return (
             search_inside(point, rounding_noise(point) + eps_g * point.size)
@@ -125,7 +128,7 @@ class CriticalPointRule:
         )
 
     def _shortcut(self, iterate: Iterate, solver: Solver) -> Lead | None:
-        """Along a boundary the metric makes every way long, so now and then look for one inside."""
+        """Steps shrink near a boundary, so now and then try a step back inside."""
         point, state = iterate.point, solver.state
         if solver.has_capped_step or not state.step_norm or state.iteration % _SHORTCUT_EVERY:
             return None
@@ -142,7 +145,7 @@ class CriticalPointRule:
             return 0.0
         accuracy = gradient_accuracy(point.epsilon, second_order=solver.second_order)
         eps_g = candidate_eps_g(accuracy, point.euclidean_grad_norm, 0.0, 0.0)
-        # A first-order method pays a gradient for the curvature, so only once its steps are short.
+        # ‖H‖ costs a first-order method an extra gradient, so it is estimated only near the end.
         is_near = state.step_norm is not None and state.step_norm <= _NEAR * accuracy * point.size
         if point.grad_norm > eps_g and (solver.second_order or is_near):
             with suppress(NonFiniteProductError):
@@ -200,7 +203,7 @@ class CriticalPointRule:
         return None
 
     def _give_up_if_stuck(self, iterate: Iterate, verdict: Verdict) -> Verdict | Lead:
-        """A point that only looked like a solution is left behind, if the solver can still move."""
+        """The verdict if the solver has stalled. Otherwise go on, to a four times smaller gradient."""
         if iterate.stall or self._tolerances.eps_g is not None or iterate.point.grad_norm == 0:
             return verdict
         self._refuted_grad_norm = iterate.point.grad_norm
@@ -216,7 +219,7 @@ class CriticalPointRule:
             evidence.rounding_cost + evidence.clearance_cost if newton.decrement > noise else 0.0
         )
         settled = newton.is_complete and is_within_noise(newton.decrement, noise, rounding_cost)
-        # A constant added to the cost raises its noise, but the slopes still show the way.
+        # A large constant in the cost hides a decrease that the gradient can still resolve.
         if (not settled or (not iterate.stall and evidence.could_polish)) and solver.rescale(
             iterate
         ):
@@ -248,7 +251,7 @@ class CriticalPointRule:
         point, eps_g = evidence.point, self._tolerances.eps_g
         # Along a symmetry of the cost, a small gradient leaves an eigenvalue of its own size.
         slack = 0.0 if eps_g == math.inf else point.grad_norm / point.size
-        # What the gradient could still gain was declined with an explicit eps_g.
+        # With an explicit eps_g, the decrease that the remaining gradient offers does not count.
         declined = eps_g is not None and eps_g < math.inf and point.grad_norm > 0
         softest = evidence.softest(slack)
         if softest.curvature < 0:
@@ -263,7 +266,8 @@ class CriticalPointRule:
                 if self._blind_escapes > _MOST_BLIND_ESCAPES:
                     evidence.iterate.lead = lead
                 return lead
-            if softest.failure_probability is None:  # It is harmless, so the bound may lie below.
+            # This eigenvalue gains nothing, so certify a bound below it.
+            if softest.failure_probability is None:
                 softest = evidence.softest(slack, least_margin=-4 * softest.scaled_value)
         return evidence.lead_by_flatness(softest, beyond_newton=declined)
 
@@ -315,7 +319,7 @@ class StallWatch:
         self._restart(start)
 
     def stall(self, before: Iterate, move: Move) -> Stall | None:
-        """Why the run should not go on like this, if it should not."""
+        """The stall that this move completes, if any."""
         after = move.point
         if after and self._creeps(before.point, after, move):
             return _CREEPING
@@ -328,11 +332,13 @@ class StallWatch:
             self._travelled += move.details.step_norm if after else 0.0
         if self._idle < self._solver.patience:
             return None
-        # Noise moves a point to and fro. A slope that the cost is too coarse to show moves it on.
+        # Steps on noise cancel out. If the net displacement is over half the path's length, the run
+        # is following a slope that the cost is too coarse to show.
         here = after or before.point
         chord = [x - origin for x, origin in zip(here.values, self._origin, strict=True)]
         is_travelling = norm(here.tangent.coordinates(chord)) > self._travelled / 2
-        if self._solver.second_order:  # Its steps would then double. Along a kink they do not.
+        # On a real slope the radius doubles; along a kink it does not.
+        if self._solver.second_order:
             is_travelling = is_travelling and move.details.step_norm > self._travelled / 4
         self._restart(here)
         return None if is_travelling else _IDLE
@@ -341,7 +347,8 @@ class StallWatch:
         self._origin, self._idle, self._travelled = point.values, 0, 0.0
 
     def _is_progress(self, before: Iterate, after: Point) -> bool:
-        # Gains below the noise add up to progress only where a proved bound counts on them.
+        # The mean gain since the last progress must exceed the noise. For a fixed step with an
+        # explicit eps_g the sum counts, as in the iteration bound.
         adds_up = self._max_iter is None and self._solver.has_capped_step
         if before.judge.exceeds_noise(
             (self._lowest_loss - after.loss) / (1 if adds_up else 1 + self._idle)
@@ -349,12 +356,15 @@ class StallWatch:
             self._lowest_loss, self._lowest_grad_norm = after.loss, after.grad_norm
         elif after.grad_norm < REAL_FALL * self._lowest_grad_norm:
             self._lowest_grad_norm = after.grad_norm
-        else:  # Momentum can swing the cost far from its record, which is no idling.
+        else:  # With momentum, a cost that oscillates above its record is still moving.
             return abs(after.loss - before.point.loss) > before.judge.largest_noise
         return True
 
     def _has_vanished(self, here: Point, move: Move) -> bool:
-        """A cost that tends to zero keeps all its digits, and would fall until it underflows."""
+        """Whether a step gains less than ε² of the descent so far.
+
+        A cost that tends to 0 has no noise floor, and would otherwise fall until it underflows.
+        """
         if self._max_iter is None:
             return False
         gain = here.grad_norm * move.details.step_norm
