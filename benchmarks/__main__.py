@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from torchrtr import _kernels
 
-from . import batches, closures, graphs, overheads, scaling, steps
+from . import batches, closures, files, graphs, overheads, scaling, steps
 from .report import plot
 from .timing import THREADS
 
@@ -20,6 +20,7 @@ PARTS = {
     "batches": batches.run,
     "steps": steps.run,
     "graphs": graphs.run,
+    "files": files.run,
     "overheads": overheads.run,
     "scaling": scaling.run,
 }

@@ -56,6 +56,7 @@ def from_edges(
         (values, (rows, columns)) if kept.all() else (values[kept], (rows[kept], columns[kept]))
     )
     directed = scipy.sparse.csr_array(entries, (len(names),) * 2)
+    del entries
     if loops := len(kept) - int(kept.sum()):
         notes.append(f"ignored {loops} self-loops")
     if repeats := int(kept.sum()) - directed.nnz:
@@ -66,9 +67,9 @@ def from_edges(
         return Graph(summed, names, tuple(notes))
 
     del summed
-    given = directed.copy()  # An edge of weight zero still counts as given.
-    given.data[:] = 1
-    both_ways = directed * given.T
+    # An edge of weight zero still counts as given.
+    pattern = np.ones(directed.nnz, dtype=bool), directed.indices, directed.indptr
+    both_ways = directed * scipy.sparse.csr_array(pattern, directed.shape).T
     # The tolerance lets through a matrix that was symmetric before it was rounded.
     sizes = abs(both_ways) + abs(both_ways.T)
     noise = 1e-6 * np.median(sizes.data) if sizes.nnz else 0.0
@@ -83,5 +84,5 @@ def from_edges(
         )
     if both_ways.nnz:
         notes.append(f"counted {both_ways.nnz // 2} edges once that are given in both directions")
-    once = directed - both_ways / 2
-    return Graph(scipy.sparse.csr_array(once + once.T), names, tuple(notes))
+    directed = directed - both_ways / 2
+    return Graph(scipy.sparse.csr_array(directed + directed.T), names, tuple(notes))

@@ -173,17 +173,17 @@ def _bulk(text: str, skipped: int, separator: str | None, width: int) -> Bulk | 
     codes = np.frombuffer(data, np.uint8)
     ends = np.flatnonzero(codes == ord("\n"))
     starts = np.concatenate([[0], ends[:-1] + 1])
-    places = np.flatnonzero(ends > starts)
+    places = np.flatnonzero(ends > starts).astype(np.int32)  # MAX_BYTES fits.
+    starts = starts[places].astype(np.int32)
     if values.shape != (len(places), width) or not max(values.max(), -values.min()) < LARGEST:
         return None
 
     def spelling(rows: Any, columns: Any) -> list[str]:
         if not marks:
             return list(map(str, values[rows, columns].astype(np.int64).tolist()))
-        spans = zip(
-            starts[places[rows]].tolist(), ends[places[rows]].tolist(), columns, strict=True
-        )
-        return [data[a:b].decode().split(delimiter)[column].strip() for a, b, column in spans]
+        lines = (data[start : data.index(b"\n", start)] for start in starts[rows].tolist())
+        pairs = zip(lines, columns, strict=True)
+        return [line.decode().split(delimiter)[column].strip() for line, column in pairs]
 
     # Find a 0 that starts a field and precedes a digit. Index −1 wraps to the final line break.
     zeros = np.flatnonzero(codes == ord("0"))

@@ -35,6 +35,7 @@ class TextFile:
     def __init__(self, source: Source, encoding: str | None = None) -> None:
         self.source, self.notes, self.guessed_encoding = source, source.notes, False
         text = self._decode(source.data, encoding).rstrip("\x1a").replace("\ufeff", "")
+        source.data = b""  # A large file need not be held twice.
         # Not `splitlines`, which also breaks at characters that names may hold.
         self.text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
         if not self.first_lines(1):

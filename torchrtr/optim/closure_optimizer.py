@@ -62,7 +62,7 @@ class ClosureOptimizer(RiemannianOptimizer):
                 self.state[parameter]["placeholder"] = parameter.new_zeros(1)
 
     def _is_asked_for_state(self) -> bool:
-        """Whether a distributed checkpoint is making a step on zero gradients, to create the state."""
+        """Whether this is a distributed checkpoint's step on zero gradients."""
         gradients = [parameter.grad for parameter in self._parameters if parameter.requires_grad]
         return not self.state and all(each is not None and not each.any() for each in gradients)
 

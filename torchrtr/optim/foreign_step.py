@@ -191,7 +191,7 @@ def _is_copy(stored: Any, original: Tensor) -> bool:
 
 
 def _decays_apart(optimizers: list[Optimizer], group: dict[str, Any]) -> bool:
-    """Whether weight decay is decoupled, as in AdamW. It then has no tangent part at a fixed norm."""
+    """Whether weight decay is decoupled, so that it has no tangent part at a fixed norm."""
     is_adamw = any(isinstance(each, torch.optim.AdamW) for each in optimizers)
     return group.get("decoupled_weight_decay", is_adamw)
 

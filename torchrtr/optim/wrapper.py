@@ -140,7 +140,7 @@ class Wrapper:
 
     @contextmanager
     def _float32_copies(self) -> Iterator[dict[Tensor, State]]:
-        """Keep our float32 copies in the optimizer's state between steps, and out of it during one."""
+        """Our float32 copies are in the optimizer's state between steps, but not during one."""
         state, copies = self._optimizer.state, defaultdict[Tensor, State](dict)
         for parameter in filter(_is_rounded, parameters_of(self._optimizer.param_groups)):
             if FLOAT32_COPY in state.get(parameter, ()):

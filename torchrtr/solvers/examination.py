@@ -119,7 +119,7 @@ class Examination:
 
     @cached_property
     def clearance_cost(self) -> float:
-        """2 ‖∇f‖ ‖c‖, for the gap c that a retraction keeps to the boundary: no step can gain it."""
+        """2 ‖∇f‖ ‖c‖, for the gap c that a retraction keeps to the boundary."""
         point, total = self.point, 0.0
         for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
             clearance = point.space.geometries[k].manifold.clearance(x)
@@ -168,7 +168,7 @@ class Examination:
         return softest
 
     def matters(self, softest: Softest) -> bool:
-        """Whether |λ| ℓ² is well above the noise, for the point's own size ℓ along the direction."""
+        """Whether |λ| ℓ² is well above the noise, for the point's size ℓ along the direction."""
         length = max(1.0, self.point.extent(softest.direction()))
         own_noise = max(self._own_noise, self.point.epsilon * max(self._drop, self.noise))
         # A cost that has rounded to zero shows no noise, but its terms still have theirs.
@@ -230,7 +230,7 @@ class Examination:
         return None
 
     def lead_by_flatness(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
-        """Search along a direction of zero curvature and a random one, for descent as in x³ at 0."""
+        """Search along a flat direction and a random one, for descent as in x³ at 0."""
         point = self.point
         directions = [] if softest.flat is None else [softest.flat]
         if not beyond_newton:

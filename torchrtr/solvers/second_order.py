@@ -111,7 +111,7 @@ class ModelSolver(Solver):
         ]
 
     def _cauchy_path(self, iterate: Iterate, radius: float) -> Path:
-        """The Cauchy step. On negative curvature it stops at ‖g‖/|⟨u, Hu⟩|, as the theorem allows."""
+        """The Cauchy step. On negative curvature ‖g‖/|⟨u, Hu⟩| is long enough for the theorem."""
         point = iterate.point
         path = truncated_cg(
             iterate.step_hessian.rough,

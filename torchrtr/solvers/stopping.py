@@ -64,7 +64,7 @@ def gradient_accuracy(epsilon: float, *, second_order: bool) -> float:
 def candidate_eps_g(
     accuracy: float, euclidean_grad_norm: Real, curvature: Real, length: Real
 ) -> Real:
-    """accuracy · (‖∇f‖ + ‖H‖ ‖x‖): the gradient's error from its projection, and from rounding x."""
+    """accuracy · (‖∇f‖ + ‖H‖ ‖x‖): the gradient's error from projecting it and rounding x."""
     return accuracy * (euclidean_grad_norm + curvature * length)
 
 
@@ -119,7 +119,7 @@ class CriticalPointRule:
         return None
 
     def _lead_inside(self, iterate: Iterate) -> Lead | None:
-        """A step back from a boundary. With an explicit eps_g, it must gain more than eps_g · ‖x‖."""
+        """A step back from a boundary. With an explicit eps_g, it must gain eps_g · ‖x‖."""
         point, eps_g = iterate.point, self._tolerances.eps_g or 0.0
         return (
             search_inside(point, rounding_noise(point) + eps_g * point.size)
@@ -203,7 +203,7 @@ class CriticalPointRule:
         return None
 
     def _give_up_if_stuck(self, iterate: Iterate, verdict: Verdict) -> Verdict | Lead:
-        """The verdict if the solver has stalled. Otherwise go on, to a four times smaller gradient."""
+        """The verdict if the solver has stalled. Otherwise go on to a smaller gradient."""
         if iterate.stall or self._tolerances.eps_g is not None or iterate.point.grad_norm == 0:
             return verdict
         self._refuted_grad_norm = iterate.point.grad_norm
