@@ -9,12 +9,17 @@ BIN := $(VENV)/bin
 # A folder of public test problems (see docs/development.md). Their tests are skipped without it.
 DATA ?=
 
-.PHONY: demo test sanitize audit bench format clean
+.PHONY: demo docs test sanitize audit bench format clean
 
 demo: $(VENV)/.examples
 	rm -rf runs/demo
 	$(BIN)/python examples/pca_from_a_saddle.py --logdir runs/demo
 	@echo "To see the curves: $(BIN)/tensorboard --logdir runs/demo"
+
+# Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
 
 test: $(VENV)/.test
 	$(BIN)/ruff check .

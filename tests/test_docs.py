@@ -1,6 +1,8 @@
 """The README and the manual: their code runs, their links work, and nothing is missing."""
 
+import inspect
 import re
+from operator import attrgetter
 
 import pytest
 
@@ -8,7 +10,7 @@ import torchrtr
 
 from problems import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "examples/README.md"]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -36,6 +38,38 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_public_name_is_in_the_manual():
-    text = "".join(page.read_text() for page in PAGES)
-    assert [name for name in torchrtr.__all__ if name not in text] == []
+def public_names():
+    bounds = [
+        name
+        for name, value in vars(torchrtr.bounds).items()
+        if getattr(value, "__module__", "") == "torchrtr.bounds" and name[0] != "_"
+    ]
+    names = {*torchrtr.__all__, *(f"sdp.{name}" for name in torchrtr.sdp.__all__)}
+    return (names | {f"bounds.{name}" for name in bounds}) - {"sdp", "bounds"}
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert sorted(re.findall(r"^- `([\w.]+)`", text, re.MULTILINE)) == sorted(public_names())
+
+
+def test_what_public_functions_return_is_exported():
+    public = [attrgetter(name)(torchrtr) for name in public_names()]
+    methods = [torchrtr.RTR.minimize, torchrtr.AugmentedLagrangian.minimize, torchrtr.Minima.best]
+    for function in [*filter(inspect.isfunction, public), *methods, torchrtr.Manifold.retraction]:
+        returned = inspect.signature(function, eval_str=True).return_annotation
+        if isinstance(returned, type) and returned.__module__.startswith("torchrtr"):
+            assert returned in public
+
+
+def test_every_example_and_page_is_indexed():
+    for folder, index in (("examples", "examples/README.md"), ("docs", "README.md")):
+        paths = (ROOT / folder).glob("*.py" if folder == "examples" else "*.md")
+        assert [p.name for p in paths if f"{p.name})" not in (ROOT / index).read_text()] == []
+
+
+def test_each_copy_of_a_version_agrees():
+    assert f"\nversion: {torchrtr.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {torchrtr.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+    (ruff,) = re.findall(r"ruff==[\d.]+", (ROOT / ".pre-commit-config.yaml").read_text())
+    assert ruff in (ROOT / "constraints.txt").read_text().split()

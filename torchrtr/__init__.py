@@ -3,8 +3,18 @@
 from . import _moved, bounds, sdp  # noqa: F401
 from ._version import __version__ as __version__
 from .constraints import constrain, unconstrain
-from .diagnostics import check_gradient, check_hessian, check_manifold, check_retraction, lambda_min
+from .diagnostics import (
+    Eigenpair,
+    ManifoldCheck,
+    TaylorCheck,
+    check_gradient,
+    check_hessian,
+    check_manifold,
+    check_retraction,
+    lambda_min,
+)
 from .functional import Minima, Minimum, minimize, minimize_batch
+from .linalg import NonFiniteProductError
 from .manifolds import (
     AffineSubspace,
     ComplexCircle,
@@ -32,6 +42,7 @@ from .manifolds import (
     Symmetric,
     SymmetricPositiveDefinite,
 )
+from .manifolds.retraction import OffManifoldError, RetractionError
 from .monitor import TensorBoardLogger
 from .objective.quadratic_form import QuadraticForm
 from .optim import (
@@ -58,6 +69,7 @@ __all__ = [
     "ComplexCircle",
     "ConstrainedResult",
     "DoublyStochastic",
+    "Eigenpair",
     "Euclidean",
     "FactoredFixedRank",
     "FixedRank",
@@ -67,10 +79,13 @@ __all__ = [
     "Hyperboloid",
     "LevelSet",
     "Manifold",
+    "ManifoldCheck",
     "ManifoldParameter",
     "Minima",
     "Minimum",
+    "NonFiniteProductError",
     "Oblique",
+    "OffManifoldError",
     "PSDFixedRank",
     "PoincareBall",
     "Positive",
@@ -78,6 +93,7 @@ __all__ = [
     "Record",
     "Result",
     "Retraction",
+    "RetractionError",
     "RiemannianAdam",
     "RiemannianArmijo",
     "RiemannianCG",
@@ -91,6 +107,7 @@ __all__ = [
     "Stiefel",
     "Symmetric",
     "SymmetricPositiveDefinite",
+    "TaylorCheck",
     "TensorBoardLogger",
     "bounds",
     "check_gradient",

@@ -32,7 +32,7 @@ class Bulk:
     """
 
     values: NDArray[np.float64]
-    lines: NDArray[np.int64]
+    lines: NDArray[np.int32]
     spelling: Callable[[Any, Any], list[str]]
     has_padded_numbers: bool
 

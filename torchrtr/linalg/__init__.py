@@ -8,7 +8,7 @@ Operator = Callable[[Tensor], Tensor]
 
 
 class NonFiniteProductError(ValueError):
-    """An operator returned NaN or inf."""
+    """A Hessian product, or that of another operator, holds NaN or inf."""
 
     def __init__(self, *_: object) -> None:  # Unpickling passes the message back in.
         super().__init__(

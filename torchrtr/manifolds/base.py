@@ -89,7 +89,10 @@ class Manifold(ABC):
         return f"{type(self).__name__}()"
 
     def project(self, x: Tensor) -> Tensor:
-        """The nearest point to `x`. Raises ValueError where there is none."""
+        """A point for `x`: the nearest, unless the manifold's docstring says otherwise.
+
+        Raises ValueError for NaN, and where no single point is nearest, as to a zero vector.
+        """
         self.require_point_shape(x)
         if not everywhere(x.isfinite()):
             raise ValueError(

@@ -132,7 +132,8 @@ class _Generalized(DefinedByTensors, WithFrameRetractions):
 class GeneralizedStiefel(_Generalized):
     """Tall matrices with XᴴBX = I, under the metric tr(UᴴBV), for a positive definite B.
 
-    It keeps a copy of B, and no gradient flows to it. Its retractions are those of `Stiefel`. The
+    It keeps a copy of B, and no gradient flows to it. Its retractions are those of `Stiefel`.
+    `project` gives the nearest point in the norm of B. The
     geometry is that of Sato and Aihara (2019).
 
     >>> B = torch.diag(torch.tensor([4.0, 1.0]))
