@@ -2,6 +2,7 @@
 
 import operator
 import os
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,7 +10,7 @@ from .._options import check_choice
 from . import counted, matrices
 from .attributed import Columns, attributed_format, read_attributed
 from .edge_list import is_konect, read_edge_list, read_konect
-from .graph import Graph, Matrix
+from .graph import Graph, Matrix, option
 from .notation import as_fields
 from .sdpa import looks_like_sdpa, read_sdpa_objective
 from .source import FileError, Source
@@ -134,6 +135,13 @@ def _marked_format(file: TextFile) -> str | None:
 def _format_by_shape(table: Table, header: bool | None, columns: Columns) -> str:
     if is_konect(table):
         return "konect"
+    is_networkx = any(re.match(r"# GMT \w{3} \w{3} ", text) for _, text in table.comments[:3])
+    if is_networkx or table.file.source.suffix in (".adjlist", ".lgl", ".tgf"):
+        raise table.file.error(
+            table.rows[0][0],
+            "this is an adjacency list or a TGF file. Save the graph with one edge in each row; "
+            f"if it has that, give {option('format', 'edges')}.",
+        )
     if looks_like_sdpa(table.file) and len(table.rows[-1][1]) not in (2, 3):
         raise table.file.error(
             table.rows[0][0],

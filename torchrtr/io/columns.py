@@ -1,7 +1,9 @@
 """Which rows of an edge list are edges, and which columns hold their ends and weights."""
 
+import itertools
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from .attributed import WEIGHT_NAME, Columns
@@ -16,6 +18,10 @@ _HEAD = re.compile(
     rf"(target|tgt|dst|dest|destination|to|head|end)({_END}{{0,3}})|{_END}{{1,2}}[2b]|v|j"
 )
 _NO_WEIGHT = re.compile(r".*(time|stamp|date|year|epoch|id|index|key|type|label)|ts?|unnamed\d*|")
+# What labels a row, and is no vertex.
+_ROW_LABEL = re.compile(r"(edge|row|link)?(id|idx|index|no|nr)|row|time(stamp)?|date|year")
+# Numbers that a wrong separator has left joined to each other, or to punctuation.
+_DEBRIS = re.compile(r"(?=.*[\s,;:()\[\]])[\d\s,;:.()\[\]+-]+")
 # Seconds since 1970, from 1985 to 2040.
 _TIMES = 4.7e8, 2.2e9
 
@@ -29,17 +35,73 @@ def edges_and_columns(
     body, file = table.after(first), table.file
     if not body:
         raise file.error(file.last_line, "the file has no edges.")
+    if names:
+        names, body = _fitted(names, body, width, columns)
     width = len(names[1]) if names and (len(names[1]) > width or _ends_in(names[1])) else width
     for line, fields in body.rows:
-        if len(fields) > width and columns is None:
+        if len(fields) > width and columns is not None:
+            file.notes.append(f"ignored the extra fields in rows such as line {line}")
+            break
+        if len(fields) > width:
             raise file.error(
                 line,
                 f"expected {width} fields, but found {shorten(' | '.join(fields))}. Give every "
                 "edge a weight or none, and quote what holds the separator.",
             )
     if columns is not None:
-        return body, [_place(table, column, names) for column in columns]
-    return body, (names and _by_name(body, names)) or _by_position(body, width)
+        return body, [_place(body, column, names, width) for column in columns]
+    places = (names and _by_name(body, names)) or _by_position(body, width)
+    _check_ends(body, places[:2])
+    return body, places
+
+
+def _fitted(names: Row, body: Table, width: int, columns: Columns) -> tuple[Row, Table]:
+    """Drop the header's repeats in joined files, and allow for R's row names, which have none."""
+    line, fields = names
+    if len(rows := [row for row in body.rows if row[1] != fields]) < len(body.rows) and rows:
+        body.file.notes.append(f"skipped the repeats of line {line}")
+        body = replace(body, rows=rows)
+    if width == len(fields) + 1 and len(body.rows) > 1 and _counts_rows(body.rows):
+        return (line, ["", *fields]), body
+    if width > len(fields) and any(isinstance(each, str) for each in columns or ()):
+        raise body.file.error(
+            line,
+            f"this names {len(fields)} columns, but the rows have {width}. Give the columns by "
+            "their places, counted from 0.",
+        )
+    return names, body
+
+
+def _counts_rows(rows: list[Row]) -> bool:
+    """Whether the first column runs 0, 1, 2, ... or 1, 2, 3, ..."""
+    firsts = [whole_number(fields[0]) for _, fields in rows[:200]]
+    return any(firsts == list(range(start, start + len(firsts))) for start in (0, 1))
+
+
+def _check_ends(body: Table, places: list[int]) -> None:
+    """Refuse names that show a wrong split, or one row of words among numbered vertices."""
+    rows = [(line, [row[k] for k in places]) for line, row in body.rows if len(row) > max(places)]
+    advice = f"If these are the names of vertices, give {option('columns', tuple(places))}."
+    sample = [ends for _, ends in rows[:200]]
+    shares = [sum(bool(_DEBRIS.fullmatch(ends[k][:80])) for ends in sample) for k in (0, 1)]
+    unpaired = sum(
+        any(end.count("(") + end.count("[") != end.count(")") + end.count("]") for end in ends)
+        for ends in sample
+    )
+    if 2 * max(abs(shares[0] - shares[1]), unpaired) > len(sample):
+        raise body.file.error(
+            rows[-1][0],
+            f"the row splits into {shorten(' | '.join(rows[-1][1]))}. Use one separator between "
+            f"all fields, and no brackets. {advice}",
+        )
+    worded = (
+        [row for row in rows[1:] if not all(map(looks_numeric, row[1]))] if len(rows) > 20 else []
+    )
+    if len(worded) == 1 and worded[0] is rows[-1] and not any(map(marks_missing, worded[0][1])):
+        raise body.file.error(
+            worded[0][0],
+            f"{shorten(' '.join(worded[0][1]))} may be a footer. Remove it. {advice}",
+        )
 
 
 def _heading(
@@ -101,11 +163,16 @@ def _ends_in(names: list[str]) -> list[int] | None:
 
 
 def _is_usual_header(fields: list[str], below: list[Row]) -> bool:
+    if not fields[0] and below and _counts_rows(below):  # A data frame's index has no name.
+        return True
     if any(map(looks_numeric, fields)):
         return False
     if not (ends := _ends_in(fields)):
         cells = zip(_plain(fields), below[0][1] if below else (), strict=False)
-        return len(fields) == 3 and any(n == "weight" and looks_numeric(c) for n, c in cells)
+        return len(fields) == 3 and any(
+            (name == "weight" or _ROW_LABEL.fullmatch(name)) and looks_numeric(cell)
+            for name, cell in cells
+        )
     tail = _plain(fields)[ends[0]]
     if len(fields) > 2 or not (len(tail) == 1 or tail[-1] in "1a"):
         return True
@@ -198,8 +265,13 @@ def _skip_titles(table: Table, count: int, first_edge: int) -> None:
         table.file.notes.append(f"skipped line {line} as a title or header")
 
 
-def _place(table: Table, column: int | str, names: Row | None) -> int:
+def _place(table: Table, column: int | str, names: Row | None, width: int) -> int:
     if isinstance(column, int):
+        if column >= width > 1:
+            raise table.file.error(
+                table.rows[0][0],
+                f"there is no column {column}: rows have {width} fields, counted from 0.",
+            )
         return column
     if names is None or names[1].count(column) != 1:
         known = f"line {names[0]} has {', '.join(names[1][:20])}" if names else "no row names them"
@@ -227,6 +299,13 @@ def _by_name(body: Table, heading: Row) -> list[int] | None:
             )
         if len(names) != 3 or len(weights) > 1:
             return None
+        if not weights and _ROW_LABEL.fullmatch(plain[0]):
+            raise file.error(
+                line,
+                f"the column {names[0]!r} may label the rows. If so, give "
+                f"{option('columns', (1, 2))}; if it holds vertices, "
+                f"{option('columns', (0, 1, 2))}.",
+            )
         ends = [k for k in range(3) if k not in weights][:2]
     if not weights:
         sample = body.rows[0][1]
@@ -282,10 +361,17 @@ def _by_position(body: Table, width: int) -> list[int]:
                 f"{option('columns', (0, 1, 2) if looks_numeric(rows[0][2]) else (0, 1))}.",
             )
         if not any(looks_numeric(last) or marks_missing(last) for last in lasts):
+            is_indexed = all(map(looks_numeric, firsts)) and not any(map(looks_numeric, middles))
             raise file.error(
                 line,
-                f"{shorten(rows[0][2])} is no weight. To ignore it, give "
-                f"{option('columns', (0, 1))}.",
+                f"{shorten(rows[0][2])} is no weight. Say which columns hold the ends, as in "
+                f"{option('columns', (1, 2) if is_indexed else (0, 1))}.",
+            )
+        is_path = all(row[1] == following[0] for row, following in itertools.pairwise(rows))
+        if len(rows) > 3 and _counts_rows(body.rows) and len(lasts) > 1 and not is_path:
+            file.notes.append(
+                "the first column counts the rows; if it is an index, give "
+                f"{option('columns', (1, 2))}"
             )
         if _holds_times(body, 2):
             raise file.error(

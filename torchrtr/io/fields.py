@@ -85,6 +85,9 @@ def index(file: TextFile, line: int, field: str, size: int, what: str = "vertex"
 
 def _parser(file: TextFile, cells: list[Line], separator: str | None) -> Callable[[str], str]:
     if all(_PLAIN_NUMBER.fullmatch(field) for _, field in cells):
+        dotted = [field for _, field in cells if "." in field] if separator == ";" else []
+        if dotted and not any(_shows_decimal(".", ",", field) for field in dotted):
+            file.notes.append(f"read the point in {dotted[0]} as a decimal mark, not as thousands")
         return str
     cleaned = [(line, field.translate(_SPELLINGS)) for line, field in cells]
     commas = [(line, field) for line, field in cleaned if "," in field and looks_numeric(field)]

@@ -156,6 +156,7 @@ def read_adjacency_matrix(table: Table) -> Graph:
 
 def _square_part(table: Table) -> tuple[Table, list[str] | None, bool] | None:
     """The rows of numbers, the columns' labels, and whether each row starts with its own."""
+    table = _with_zeros(table)
     width = len(table.rows[-1][1])
     for has_row_labels in (False, True):
         size = width - has_row_labels
@@ -179,6 +180,15 @@ def _square_part(table: Table) -> tuple[Table, list[str] | None, bool] | None:
         if is_fit and len(set(names)) == size:
             return body, labels, has_row_labels
     return None
+
+
+def _with_zeros(table: Table) -> Table:
+    """A labelled matrix with its empty cells filled in, as a spreadsheet leaves them."""
+    (top, *rows), width = table.rows, len(table.rows[0][1])
+    if len(table) != width or [row[0] for _, row in rows] != top[1][1:]:
+        return table
+    filled = [(n, [cell or "0" for cell in row] + ["0"] * (width - len(row))) for n, row in rows]
+    return replace(table, rows=[top, *filled])
 
 
 def _entries(body: Table, has_row_labels: bool) -> Any:

@@ -14,6 +14,8 @@ _ARROW = re.compile(r"(?<![\s<-])\s*(<?-{1,2}>|→|—|--(?!-)|(?<=\s)-(?=\s))\s
 _QUOTED = re.compile(r"(^|(?<=, )|(?<=,))'([^']*)'(?=,|$)")
 _ATTRIBUTE = re.compile(r"""['"](\w{1,80})['"]+: (?:np\.\w+\()?([-+.\w]+)""")
 _WEIGHTED = re.compile(r"(.*[^\s:,])[\s:,]+([-+]?[\d.]+(?:[eE][-+]?\d+)?)")
+_TUPLES = re.compile(r"\s*(\([^()]*\)) (\([^()]*\))(?: (.*))?")
+_RULE = re.compile(r"[\s|+:]*[-=]{3}[\s|+:=-]*")
 _NUMBER = re.compile(r"[-+]?([\d.]|nan|inf)")
 # Longer lines are no edges, and these patterns would be slow on them.
 _LONGEST = 2000
@@ -21,6 +23,9 @@ _LONGEST = 2000
 
 def as_fields(source: Source, lines: list[Line], columns: Columns) -> list[Line]:
     """Each notation applies only if all but a few rows at the top have it."""
+    # The rule below a table's header, as Markdown and SQL shells draw it.
+    if rules := [line for line in lines[: MOST_TITLES + 2] if _RULE.fullmatch(line[1][:_LONGEST])]:
+        lines = [line for line in lines if line not in rules]
     rows = [text for _, text in lines if not is_comment(text)]
     sample = rows[min(MOST_TITLES, len(rows) // 2) :: 1 + len(rows) // 200]
     if not sample or any(len(text) > _LONGEST for text in sample):
@@ -32,7 +37,9 @@ def as_fields(source: Source, lines: list[Line], columns: Columns) -> list[Line]
             for n, text in lines
         ]
 
-    if all(map(_BRACKETS.fullmatch, sample)):
+    if all(map(_TUPLES.fullmatch, sample)):  # NetworkX names a grid's vertices so.
+        return as_fields(source, rewritten(lambda text: _TUPLES.sub(r"\1\t\2\t\3", text)), columns)
+    if all(map(_is_bracketed, sample)):
         return as_fields(source, rewritten(_without_brackets), columns)
     if all(map(_dictionary, sample)):
         numeric = {
@@ -49,6 +56,12 @@ def as_fields(source: Source, lines: list[Line], columns: Columns) -> list[Line]
     elif all(_has_an_arrow(text) for text in sample):
         lines = rewritten(_without_arrow)
     return lines
+
+
+def _is_bracketed(text: str) -> bool:
+    """Whether one pair of brackets holds the whole row, unlike in (0, 0);(0, 1)."""
+    inside = _BRACKETS.fullmatch(text)
+    return inside is not None and not re.match(r"[^(\[]*[)\]]", inside[1])
 
 
 def _without_brackets(text: str) -> str:

@@ -59,9 +59,11 @@ INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n
     EACH_ROW room[r] = is_ball ? LARGER(1 - c * radial[r], EPSILON) : 2;
     for (int r = 0; r < count; r++) {
         const REAL *own = x + r * n, *g = grad + r * n, weight = room[r] * room[r] / 4;
-        const REAL along = is_ball ? weight * decay : -sign * radial[r];
+        const REAL along = is_ball ? weight * decay : radial[r];
         REAL *u = direction + r * n, *m = momentum ? momentum + r * n : NULL;
-        EACH_ENTRY u[j] = weight * sign * g[j] + along * own[j];
+        /* With one rounding, what is left of a normal gradient stays normal. */
+        EACH_ENTRY u[j] = is_ball ? weight * sign * g[j] + along * own[j]
+                                  : sign * (g[j] - along * own[j]);
         if (mean_square) squares[r] = DOT(u, u) / weight;
         if (m) EACH_ENTRY {
                 const REAL kept = m[j] = keep * m[j] + take * u[j];
