@@ -248,6 +248,7 @@ def test_the_first_advice_in_a_message_works(read, content, cause, expected):
         ("#x.py\n# GMT Mon Dec 21 05:00:00 2026\n#\n0 1\n1 {}\n1 0\n", "adjacency list"),
         ("0,331\t2\n0,7\t2\n", "one separator"),
         ("(0, 331) 2\n(0, 7) 2\n", "one separator"),
+        ("id,from,to\n1,7,8\n2,8,9\nTotal,15,17\n", "totals"),
         ("1: 2\n2: 3\n", "one separator"),
         ("".join(f"{k % 7} {k}\n" for k in range(30)) + "30 rows\n", "footer"),
         ("version https://git-lfs.github.com/spec/v1\nsize 5\n", "Git LFS"),

@@ -43,6 +43,9 @@ def edges_and_columns(
         return body, [_place(body, column, names, width) for column in columns]
     places = (names and _by_name(body, names)) or _by_position(body, width)
     _check_ends(body, places[:2])
+    line, (label, *_) = body.rows[-1]
+    if 0 not in places and re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE):
+        raise file.error(line, "this row holds totals, not an edge. Remove it.")
     return body, places
 
 

@@ -172,7 +172,9 @@ def _square_part(table: Table) -> tuple[Table, list[str] | None, bool] | None:
             continue
         if has_row_labels:
             firsts = [row[0] for _, row in body.whole().rows]
-            is_fit = firsts == labels or (labels is None and not any(map(looks_numeric, firsts)))
+            is_fit = _folded(firsts) == _folded(labels or []) or (
+                labels is None and not any(map(looks_numeric, firsts))
+            )
         else:  # Numbers above numbers are labels only if they count, as pandas writes them.
             counts = [[str(k + first) for k in range(size)] for first in (0, 1)]
             is_fit = labels is None or labels in counts or not any(map(looks_numeric, labels))
@@ -180,6 +182,10 @@ def _square_part(table: Table) -> tuple[Table, list[str] | None, bool] | None:
         if is_fit and len(set(names)) == size:
             return body, labels, has_row_labels
     return None
+
+
+def _folded(labels: list[str]) -> list[str]:
+    return [label.casefold() for label in labels]
 
 
 def _with_zeros(table: Table) -> Table:
