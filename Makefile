@@ -58,6 +58,7 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# The test extra includes two others, which then need no install and build of their own.
 $(VENV)/.%: setup.cfg setup.py constraints.txt $(wildcard torchrtr/_kernels/c/*) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile $(VERSIONS) --editable ".[$*]"
-	touch $@
+	touch $@ $(if $(filter test,$*),$(VENV)/.docs $(VENV)/.examples)

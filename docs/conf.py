@@ -19,10 +19,8 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "code"
 autodoc_typehints = "none"
-autodoc_class_signature = "mixed"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
-add_module_names = False
 
 html_theme, html_title = "furo", f"torchrtr {release}"
 html_show_copyright = html_show_sourcelink = False
