@@ -336,6 +336,23 @@ def test_hessian_products_can_come_from_a_smaller_batch():
     assert products[2000] <= 2 * 30 < products[200]
 
 
+@pytest.mark.parametrize("optimizer_type", [rt.RTR, rt.ARC])
+@pytest.mark.parametrize(("size", "decades"), [(5, 0), (30, 4), (300, 2)])
+def test_a_smaller_batch_lends_its_hessian_but_not_its_gradient(optimizer_type, size, decades):
+    units = torch.logspace(-decades, decades, size, dtype=F64)
+    data, targets = randn(4000, size) * units, randn(4000, seed=3)
+    x = nn.Parameter(torch.zeros(size, dtype=F64))
+
+    def loss(count):
+        return (data[:count] @ x - targets[:count]).square().mean()
+
+    optimizer = optimizer_type([x], eps_g=1e-9, eps_h=math.inf)
+    for _ in range(60):
+        optimizer.step(lambda: loss(4000), hessian_closure=lambda: loss(2000))
+    best = torch.linalg.lstsq(data / units, targets).solution
+    assert (x * units - best).norm() < 1e-4 * best.norm()
+
+
 @gradient_optimizers
 @pytest.mark.parametrize(
     "manifold", [rt.Sphere(), rt.Oblique(), rt.Stiefel(), rt.PoincareBall(), rt.Simplex()], ids=str

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from .._random import private_generator
-from ..linalg import NonFiniteProductError
-from ..linalg.norms import norm
 from ..linalg.operator import SymmetricOperator
 from .objective import AUTOGRAD, FINITE_DIFFERENCE, USER, OutOfTimeError
 from .point import Point
@@ -40,7 +38,6 @@ class Hessian:
             FINITE_DIFFERENCE: self.differences,
         }
         self._autograd_works = False
-        self._along_gradient: dict[str, Tensor] = {}
 
     @property
     def source(self) -> ProductSource:
@@ -93,24 +90,6 @@ class Hessian:
             self.source.accuracy,
             None if all(space.flats) else self.curvature_term,
         )
-
-    def along_gradient(self) -> Tensor:
-        """`rough` for the unit gradient. The stopping rule and truncated CG share this product."""
-        if self._objective.hessian_source not in self._along_gradient:
-            image = self.rough(self.point.gradient / self.point.grad_norm)
-            self._along_gradient[self._objective.hessian_source] = image
-        return self._along_gradient[self._objective.hessian_source]
-
-    @cached_property
-    def norm_along_gradient(self) -> float:
-        """‖Hess f[u]‖ for the unit vector u along the gradient."""
-        point = self.point
-        if point.grad_norm == 0:
-            return 0.0
-        length = norm(point.tangent.project(self.along_gradient()))
-        if not math.isfinite(length):
-            raise NonFiniteProductError
-        return length
 
     def _unprojected(self, u: Tensor, *, precise: bool) -> Tensor:
         point = self.point

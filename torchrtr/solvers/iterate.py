@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..linalg import NonFiniteProductError
+from ..linalg.norms import norm
 from ..objective import Closure, Point
 from ..objective.hessian import Hessian
 from ..objective.noise import Survey
@@ -110,6 +112,7 @@ class Iterate:
     eps_h: float | None = None
     lambda_min: float | None = None
     failure_probability: float | None = None
+    _first_images: dict[str, Tensor] = field(default_factory=dict, init=False)
 
     @cached_property
     def hessian(self) -> Hessian:
@@ -124,6 +127,26 @@ class Iterate:
             return self.hessian if is_shared else Hessian(self.point, for_steps=True)
         smaller = self.point.objective.with_closure(self.hessian_closure)
         return Hessian(Point(smaller, self.point.values, second_order=True), for_steps=True)
+
+    def first_image(self) -> Tensor:
+        """`step_hessian.rough` for the unit gradient; the stopping rule and truncated CG share it.
+
+        The gradient is the whole cost's, also where the Hessian is a smaller batch's.
+        """
+        point, hessian = self.point, self.step_hessian
+        objective = hessian.point.objective  # Its source may fall back during any product.
+        if objective.hessian_source not in self._first_images:
+            image = hessian.rough(point.gradient / point.grad_norm)
+            self._first_images[objective.hessian_source] = image
+        return self._first_images[objective.hessian_source]
+
+    @cached_property
+    def curvature_along_gradient(self) -> float:
+        """‖H u‖ for the steps' Hessian H and the unit vector u along the gradient."""
+        length = norm(self.point.tangent.project(self.first_image()))
+        if not math.isfinite(length):
+            raise NonFiniteProductError
+        return length
 
 
 class Solver(ABC):

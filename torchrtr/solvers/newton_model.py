@@ -22,6 +22,7 @@ from ..linalg.norms import norm, normalized
 from ..linalg.operator import SmallestEigenvalue, SymmetricOperator
 from ..linalg.smallest_eigenvalue import EXACT_UP_TO, refine, smallest_eigenvalue
 from ..linalg.truncated_cg import ModelPath, Path, truncated_cg
+from ..objective import Point
 from ..objective.hessian import Hessian
 from ..objective.hessian_check import Agreement, check_products
 
@@ -81,8 +82,9 @@ class Softest:
 
 
 class NewtonModel(ABC):
-    def __init__(self, hessian: Hessian, operator: SymmetricOperator) -> None:
-        self.hessian, self.operator, self.point = hessian, operator, hessian.point
+    def __init__(self, point: Point, hessian: Hessian, operator: SymmetricOperator) -> None:
+        """The gradient is `point`'s. The Hessian may be that of a smaller batch."""
+        self.point, self.hessian, self.operator = point, hessian, operator
 
     @abstractmethod
     def sample(self) -> Tensor:
@@ -146,13 +148,13 @@ def eigenvalue_margin(accuracy: float, epsilon: float) -> float:
 
 
 def newton_model(
-    hessian: Hessian, *seeds: int, dense_up_to: int, exact: bool = False
+    point: Point, hessian: Hessian, *seeds: int, dense_up_to: int, exact: bool = False
 ) -> NewtonModel:
     """With `exact`, a problem in mixed units gets the whole matrix wherever that is affordable."""
     operator = hessian.operator(*seeds)
     if 0 < operator.dimension <= dense_up_to:
-        return DenseModel(hessian, operator)
-    model = KrylovModel(hessian, operator)
+        return DenseModel(point, hessian, operator)
+    model = KrylovModel(point, hessian, operator)
     return model.dense if exact and model.dense and not model.scaling.is_uniform else model
 
 
@@ -165,7 +167,9 @@ class CheckedModel:
         """`max_products` is the budget of a test of λmin, or 0 if there is none."""
         dense_up_to = min(max_products, EXACT_UP_TO) or _ALWAYS_DENSE
         exact = exact and 0 < hessian.point.tangent.dimension <= (max_products or _LARGEST_DENSE)
-        self._build = lambda: newton_model(hessian, *seeds, dense_up_to=dense_up_to, exact=exact)
+        self._build = lambda: newton_model(
+            hessian.point, hessian, *seeds, dense_up_to=dense_up_to, exact=exact
+        )
         self.model = self._build()
         self.is_reconciled = True
         if self.model.operator.dimension:
@@ -349,7 +353,7 @@ class KrylovModel(NewtonModel):
         fits = (
             dimension <= _LARGEST_DENSE and dimension * len(self.point.gradient) <= _LARGEST_BASIS
         )
-        return DenseModel(self.hessian, self.operator) if fits else None
+        return DenseModel(self.point, self.hessian, self.operator) if fits else None
 
     def _tolerance(self, noise: float) -> float:
         allowed = math.sqrt(self._resolution) * math.sqrt(noise)

@@ -102,7 +102,7 @@ class ModelSolver(Solver):
             model, tolerance = iterate.model.model, 0.0
         else:
             model = newton_model(
-                iterate.step_hessian, self.state.iteration, dense_up_to=EXACT_UP_TO
+                iterate.point, iterate.step_hessian, self.state.iteration, dense_up_to=EXACT_UP_TO
             )
             tolerance = min(_SCALED_FORCING, self._inner_tolerance(iterate))
         return [
@@ -121,7 +121,7 @@ class ModelSolver(Solver):
             radius,
             tolerance=0.0,
             max_products=1,
-            first_image=iterate.step_hessian.along_gradient(),
+            first_image=iterate.first_image(),
         )
         return path.without_ray()
 

@@ -149,7 +149,7 @@ class CriticalPointRule:
         is_near = state.step_norm is not None and state.step_norm <= _NEAR * accuracy * point.size
         if point.grad_norm > eps_g and (solver.second_order or is_near):
             with suppress(NonFiniteProductError):
-                curvature = iterate.step_hessian.norm_along_gradient
+                curvature = iterate.curvature_along_gradient
                 length = max(point.extent(point.gradient), min(1.0, entries.max().item()))
                 eps_g = candidate_eps_g(accuracy, point.euclidean_grad_norm, curvature, length)
         return min(eps_g, self._refuted_grad_norm / 4)

@@ -139,7 +139,7 @@ class TrustRegion(ModelSolver):
             tolerance=self._inner_tolerance(iterate),
             max_products=1 if is_cauchy else self._budget.limit(point.tangent.dimension),
             preconditioner=self._preconditioner(point) if self._preconditioner else None,
-            first_image=None if self._preconditioner else iterate.step_hessian.along_gradient(),
+            first_image=None if self._preconditioner else iterate.first_image(),
         )
         self._note_products(path.products)
         # In exact arithmetic half of the default budget would do.
