@@ -25,11 +25,15 @@ def smallest_eigenvalue(
     tolerance: float,
     max_products: int,
     threshold: float | None = None,
+    lanczos: Lanczos | None = None,
 ) -> SmallestEigenvalue:
     """Find λmin to `tolerance` times the operator's norm.
 
     With a `threshold`, the aim is only to tell on which side of it λmin lies, and the value is
     refined as far as a modest share of further products allows.
+
+    `lanczos` is a run from a random start to go on with. It serves any number of thresholds, since
+    all their bounds rest on one event: that the start overlaps with the lowest eigenvector.
     """
     if operator.dimension == 0:
         return SmallestEigenvalue(math.inf, math.inf, 0.0, operator.sample)
@@ -37,10 +41,12 @@ def smallest_eigenvalue(
         return diagonalize(operator).lowest()
 
     overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
-    lanczos = Lanczos(operator.apply, operator.project, operator.sample())
+    if lanczos is None:
+        lanczos = Lanczos(operator.apply, operator.project, operator.sample())
     lower_bound, budget = -math.inf, max_products
     while True:
-        lanczos.extend(min(max(8, len(lanczos) // 8), budget - len(lanczos)))
+        if len(lanczos) < budget and not lanczos.exhausted:
+            lanczos.extend(min(max(8, len(lanczos) // 8), budget - len(lanczos)))
         value, residual, weights = lanczos.lowest()
         accuracy = tolerance * lanczos.norm
         candidate = value - accuracy if threshold is None else threshold

@@ -17,6 +17,7 @@ from torch import Tensor
 from .._random import private_generator
 from ..linalg.dense import Spectrum, diagonalize
 from ..linalg.equilibration import Scaling, equilibrate
+from ..linalg.lanczos import Lanczos
 from ..linalg.levenberg import LevenbergPath
 from ..linalg.norms import norm, normalized
 from ..linalg.operator import SmallestEigenvalue, SymmetricOperator
@@ -267,6 +268,8 @@ class DenseModel(NewtonModel):
 
 
 class KrylovModel(NewtonModel):
+    _refined: float | None = None
+
     @cached_property
     def scaling(self) -> Scaling:
         return equilibrate(self.operator)
@@ -312,6 +315,7 @@ class KrylovModel(NewtonModel):
             tolerance=tolerance,
             max_products=2 * self.operator.dimension if dense else max_products,
             threshold=-margin,
+            lanczos=self._lanczos,
         )
         is_established = lowest.lower_bound >= -margin
         is_undecided = not is_established and lowest.value >= -margin
@@ -321,10 +325,10 @@ class KrylovModel(NewtonModel):
         length = stiffest if scaling.is_uniform else norm(direction())
         lambda_min = curvature = lowest.value / length / length
         if not scaling.is_uniform:
-            budget = min(max_products, _MOST_REFINEMENTS)
-            lambda_min = min(
-                curvature, refine(self.operator, scaling.precondition, direction(), budget)
-            )
+            if self._refined is None:
+                budget = min(max_products, _MOST_REFINEMENTS)
+                self._refined = refine(self.operator, scaling.precondition, direction(), budget)
+            lambda_min = min(curvature, self._refined)
         return Softest(
             lambda_min,
             margin / stiffest / stiffest,
@@ -338,6 +342,11 @@ class KrylovModel(NewtonModel):
     @cached_property
     def _scaled(self) -> SymmetricOperator:
         return self.scaling.transform(self.operator)
+
+    @cached_property
+    def _lanczos(self) -> Lanczos:
+        """Kept, since a cost with a symmetry is tested again with a wider margin."""
+        return Lanczos(self._scaled.apply, self._scaled.project, self._scaled.sample())
 
     @cached_property
     def _norm(self) -> float:
