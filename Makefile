@@ -8,6 +8,8 @@ VERSIONS := $(if $(TORCH),torch==$(TORCH),--constraint constraints.txt)
 BIN := $(VENV)/bin
 # A folder of public test problems (see docs/development.md). Their tests are skipped without it.
 DATA ?=
+# pip compiles no bytecode here, so Python must cache what it uses, or each import of torch is slow.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test sanitize audit bench format clean
 
