@@ -100,10 +100,10 @@ class Cholesky:
 
 def _dense_succeeds(matrix: Array) -> bool:
     # torch's LAPACK, since NumPy's threads and torch's would fight over the cores. The transpose
-    # is in LAPACK's order, so it is overwritten without a copy.
+    # is in LAPACK's order, so it is overwritten without a copy; the upper factor is the quicker.
     square = torch.from_numpy(matrix).T
     failures = torch.zeros((), dtype=torch.int32, device="cpu")
-    torch.linalg.cholesky_ex(square, out=(square, failures))
+    torch.linalg.cholesky_ex(square, upper=True, out=(square, failures))
     return not failures and bool(square.diagonal().isfinite().all())
 
 
