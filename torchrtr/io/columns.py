@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from operator import itemgetter
 
 from .attributed import WEIGHT_NAME, Columns
 from .fields import Row, looks_numeric, marks_missing, shorten
@@ -51,9 +52,10 @@ def edges_and_columns(
 
 def _check_ends(body: Table, places: list[int]) -> None:
     """Refuse names that show a wrong split, or one row of words among numbered vertices."""
-    rows = [(line, [row[k] for k in places]) for line, row in body.rows if len(row) > max(places)]
+    last, ends_of = max(places), itemgetter(*places)
+    rows = [row for row in body.rows if len(row[1]) > last]
     advice = f"If these are the names of vertices, give {option('columns', tuple(places))}."
-    sample = [ends for _, ends in rows[:200]]
+    sample = [ends_of(fields) for _, fields in rows[:200]]
     shares = [sum(bool(_DEBRIS.fullmatch(ends[k][:80])) for ends in sample) for k in (0, 1)]
     unpaired = sum(
         any(end.count("(") + end.count("[") != end.count(")") + end.count("]") for end in ends)
@@ -62,16 +64,17 @@ def _check_ends(body: Table, places: list[int]) -> None:
     if 2 * max(abs(shares[0] - shares[1]), unpaired) > len(sample):
         raise body.file.error(
             rows[-1][0],
-            f"the row splits into {shorten(' | '.join(rows[-1][1]))}. Use one separator between "
+            f"the row splits into {shorten(' | '.join(ends_of(rows[-1][1])))}. Use one separator "
+            "between "
             f"all fields, and no brackets. {advice}",
         )
-    worded = (
-        [row for row in rows[1:] if not all(map(looks_numeric, row[1]))] if len(rows) > 20 else []
-    )
-    if len(worded) == 1 and worded[0] is rows[-1] and not any(map(marks_missing, worded[0][1])):
+    if len(rows) <= 20:
+        return
+    worded = (row for row in rows[1:] if not all(map(looks_numeric, ends_of(row[1]))))
+    line, ends = rows[-1][0], ends_of(rows[-1][1])
+    if next(worded, None) is rows[-1] and not any(map(marks_missing, ends)):
         raise body.file.error(
-            worded[0][0],
-            f"{shorten(' '.join(worded[0][1]))} may be a footer. Remove it. {advice}",
+            line, f"{shorten(' '.join(ends))} may be a footer. Remove it. {advice}"
         )
 
 
