@@ -305,3 +305,23 @@ def test_a_large_rotation_keeps_its_orientation():
 def test_coplanar_points_have_a_nearest_rotation():
     turn = ROTATIONS.random(3, 3, dtype=F64)
     assert_close(ROTATIONS.project(turn * torch.tensor([3.0, 2, 0])), turn)
+
+
+@both_precisions
+@pytest.mark.parametrize("angle", np.geomspace(1e-4, 3, 19))
+def test_the_exponential_of_a_single_matrix_is_accurate_at_every_norm(real, angle):
+    turn = torch.tensor([[0, -angle], [angle, 0]], dtype=real)
+    expected = torch.from_numpy(scipy.linalg.expm(turn.double().numpy()))
+    close(ROTATIONS.exp(torch.eye(2, dtype=real), turn), expected, 16, real)
+
+
+@both_precisions
+@pytest.mark.parametrize("shape", [(4, 2), (10, 3), (2, 5)])
+@pytest.mark.parametrize("length", [1e-3, 0.03, 0.1, 0.3, 1.0])
+def test_a_single_frame_finds_the_geodesic_to_a_near_one(real, shape, length):
+    stiefel = rt.Stiefel()
+    for _ in range(4):
+        x = stiefel.random(shape, dtype=real)
+        u = stiefel.project_tangent(x, torch.randn_like(x))
+        u *= length / u.norm()
+        close(stiefel.log(x, stiefel.exp(x, u)), u, 200, real)

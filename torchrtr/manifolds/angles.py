@@ -9,7 +9,7 @@ from torch import Tensor
 from .._precision import epsilon, precise
 from .branching import anywhere, is_tracked
 from .implicit import eigenpairs, finite_part, variation, with_derivatives
-from .matrices import hermitian_part, identity_like, polar_factor, skew_part
+from .matrices import exponential, hermitian_part, identity_like, polar_factor, skew_part
 from .smooth import arcsin_squared, double_angle_over_sine, real_product
 from .spectral import Scalar, matrix_function, trace_function
 
@@ -111,7 +111,7 @@ def _by_eigenvectors(x: Tensor, y: Tensor) -> _Turn:
         weights = (1j * halves).exp() / (halves / math.pi).sinc().clamp_min(epsilon(angles))
 
         def newton_step(guess: Tensor) -> Tensor:
-            miss = skew_part(torch.matrix_exp(-guess) @ turn).to(vectors.dtype)
+            miss = skew_part(exponential(-guess) @ turn).to(vectors.dtype)
             return from_eigenbasis(weights * (vectors.mH @ miss @ vectors))
 
         log = with_derivatives(log, newton_step)
@@ -138,5 +138,5 @@ def _unitary_eigenpairs(unitary: Tensor) -> tuple[Tensor, Tensor]:
 
 def parallel_in_the_group(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
     """Parallel transport of u = xΩ: x exp(L/2) Ω exp(L/2), for L = log(xᴴy)."""
-    half = torch.matrix_exp(relative_log(x, y) / 2)
+    half = exponential(relative_log(x, y) / 2)
     return x @ half @ skew_part(x.mH @ u) @ half

@@ -44,6 +44,19 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def exponential(matrix: Tensor) -> Tensor:
+    """`torch.matrix_exp`, accurate to rounding at every norm.
+
+    For a single matrix torch picks its polynomial by the 1-norm, and that of degree 8 loses up to
+    six digits. exp(diag(A, 1)) = diag(exp A, e), and its norm is beyond that polynomial's range.
+    """
+    if matrix.shape[:-2].numel() != 1:
+        return torch.matrix_exp(matrix)
+    corner = torch.nn.functional.pad(matrix.new_ones(1, 1), (matrix.shape[-1], 0) * 2)
+    padded = torch.nn.functional.pad(matrix, (0, 1, 0, 1)) + corner
+    return torch.matrix_exp(padded)[..., :-1, :-1]
+
+
 def gram_error(tall: Tensor) -> Tensor:
     """YᴴY − I."""
     return add_product(-identity_like(tall), tall.mH, tall)

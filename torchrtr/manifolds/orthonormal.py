@@ -13,6 +13,7 @@ from .base import Manifold
 from .branching import anywhere, everywhere, is_tracked
 from .matrices import (
     add_product,
+    exponential,
     gram_error,
     hermitian_part,
     identity_like,
@@ -101,7 +102,7 @@ class Orthonormal(WithFrameRetractions):
             # Edelman, Arias and Smith's formula, which is smooth at u = 0.
             top = torch.cat([spin, -u.mH @ u], dim=-1)
             bottom = torch.cat([identity_like(x).expand_as(spin), spin], dim=-1)
-            moved = frame @ torch.matrix_exp(torch.cat([top, bottom], dim=-2))[..., : x.shape[-1]]
+            moved = frame @ exponential(torch.cat([top, bottom], dim=-2))[..., : x.shape[-1]]
         else:
             # The same curve as exp(UXᴴ − XUᴴ) X, which stays a rotation. The span of X and U
             # holds it, but QR has no derivative where that span degenerates.
@@ -167,7 +168,5 @@ class Orthonormal(WithFrameRetractions):
 def _rotation(skew: Tensor) -> Tensor:
     """exp of a skew-Hermitian matrix, in double precision if single would overflow."""
     if anywhere(torch.linalg.matrix_norm(skew) > epsilon(skew) ** -0.5):
-        return torch.matrix_exp(skew.to(torch.promote_types(skew.dtype, torch.float64))).to(
-            skew.dtype
-        )
-    return torch.matrix_exp(skew)
+        return exponential(skew.to(torch.promote_types(skew.dtype, torch.float64))).to(skew.dtype)
+    return exponential(skew)

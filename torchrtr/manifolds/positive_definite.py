@@ -12,7 +12,7 @@ from .boundary import scaled_to_the_point
 from .branching import anywhere, everywhere, is_tracked
 from .capabilities import CLOSED_FORM
 from .implicit import eigenpairs, eigenvalues, finite_part, variation
-from .matrices import add_product, hermitian_part, identity_like
+from .matrices import add_product, exponential, hermitian_part, identity_like
 from .retraction import OffManifoldError, Retraction
 from .smooth import real_product, squared_norms
 from .spectral import Eigenpairs, Scalar, matrix_function, trace_function
@@ -90,7 +90,7 @@ class SymmetricPositiveDefinite(Manifold):
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         space = self.tangent_space_at(x)
-        return space.vector(torch.matrix_exp(space.coordinates(u)))
+        return space.vector(exponential(space.coordinates(u)))
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         root, relative, pairs = _relative(x, y, with_vectors=True)
@@ -148,9 +148,7 @@ class SymmetricPositiveDefinite(Manifold):
         return torch.where(indefinite[..., None, None], mended, x)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
-        return hermitian_part(
-            torch.matrix_exp(hermitian_part(noise) / (2 * noise.shape[-1]) ** 0.5)
-        )
+        return hermitian_part(exponential(hermitian_part(noise) / (2 * noise.shape[-1]) ** 0.5))
 
     def _violation(self, x: Tensor) -> Tensor:
         asymmetry = self._sum((x - x.mH).abs()) / self._sum(x.abs())

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._precision import epsilon, precise
 from .branching import anywhere, greatest, is_tracked
 from .implicit import finite_part, with_derivatives
-from .matrices import hermitian_part, identity_like, polar_factor, skew_part
+from .matrices import exponential, hermitian_part, identity_like, polar_factor, skew_part
 
 # Plain corrections are given up if they do not gain a digit in about ten steps.
 _MOST_CORRECTIONS = 150
@@ -68,8 +68,8 @@ class _Shot:
         speeds = spin.mH @ spin + stretch.mH @ self._gram @ stretch
         top = torch.cat([spin, -speeds], -1)
         bottom = torch.cat([self._identity.expand_as(spin), spin], -1)
-        flow = torch.matrix_exp(torch.cat([top, bottom], -2))[..., : spin.shape[-1]]
-        first, second = (flow @ torch.matrix_exp(-spin)).chunk(2, -2)
+        flow = exponential(torch.cat([top, bottom], -2))[..., : spin.shape[-1]]
+        first, second = (flow @ exponential(-spin)).chunk(2, -2)
         misses = self._overlap - first - spin @ second, self._identity - stretch @ second
         return torch.cat([*misses, -hermitian_part(raw_spin)], -1)
 
