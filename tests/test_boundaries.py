@@ -159,6 +159,19 @@ def test_steps_inside_give_way_to_newtons():
     assert (result.converged, result.loss) == (True, pytest.approx(1e-3))
 
 
+@both_precisions
+@pytest.mark.parametrize("c", [1.0, 4.0])
+def test_an_optimum_on_the_rim_is_reached_and_an_endless_fall_does_not_converge(real, c):
+    ball, start = rt.PoincareBall(c), torch.tensor([0.1, 0.2, 0.3], dtype=real)
+    first, second = (rt.minimize(lambda x: x[0], start, ball, method=m) for m in ("lbfgs", "rtr"))
+    for found in (first, second):
+        assert abs(found.loss + c**-0.5) <= torch.finfo(real).eps ** (2 / 3)
+    assert first.converged
+    assert "boundary" in second.message
+    endless = rt.minimize(lambda x: -ball.dist(start / 2, x), start, ball, method="lbfgs")
+    assert not endless.converged
+
+
 @pytest.mark.parametrize("make", [rt.RTR, rt.RiemannianLBFGS])
 def test_a_point_on_the_rim_does_not_creep_along_it(make):
     target = torch.tensor([1.6, 0.0, 1.2], dtype=F64)

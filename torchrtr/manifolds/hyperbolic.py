@@ -205,6 +205,10 @@ class PoincareBall(_Hyperbolic):
         rim = -euclidean_gradient / (self._c * _dot(euclidean_gradient, euclidean_gradient)).sqrt()
         return (_inside_the_rim(rim.nan_to_num(0, 0, 0), self._c) - x) / 2
 
+    def clearance(self, x: Tensor) -> Tensor:
+        room = self._room(x)
+        return x * room.where(room <= 2 * rim(x), 0) / 2
+
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         return self._c * _dot(x - y, x - y) / (self._room(x) * self._room(y))
 

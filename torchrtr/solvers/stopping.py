@@ -299,6 +299,13 @@ def claim(tolerances: Tolerances) -> Verdict:
 
 
 def _stalled(point: Point, reason: str, tolerance: str | None) -> Verdict:
+    pairs = zip(point.space.geometries, point.values, strict=True)
+    if any((gap := g.manifold.clearance(x)) is not None and gap.any() for g, x in pairs):
+        return Verdict(
+            "stalled",
+            f"{reason} The point is as near to the manifold's boundary as its dtype allows, so the "
+            "lowest cost may lie on it. For a minimum inside, add a term that grows towards it.",
+        )
     remedies = ["use float64"] if point.epsilon > torch.finfo(torch.float64).eps else []
     remedies.append(f"loosen {tolerance}" if tolerance else "centre and rescale the data")
     return Verdict(
