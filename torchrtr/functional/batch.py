@@ -49,7 +49,8 @@ _RTR_OPTIONS = {
 # So many characters tell one kind of warning from another.
 _KIND = 30
 _NOT_FINITE = (
-    "The start, or the cost or its gradient there, is not finite. Check this problem's data."
+    "The start cannot be projected onto the manifold, or the cost or its gradient is not finite "
+    "there. Check this problem's start and data."
 )
 
 
