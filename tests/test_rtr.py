@@ -233,3 +233,11 @@ def test_the_seed_chooses_lanczos_start():
         return rt.RTR([x], max_lanczos=5, seed=seed).minimize(cost).lambda_min
 
     assert estimate(0) == estimate(0) != estimate(1)
+
+
+@pytest.mark.parametrize("make", [rt.RTR, rt.RiemannianLBFGS])
+def test_a_tolerance_below_rounding_is_named_as_the_cause(make):
+    x = rt.ManifoldParameter(torch.randn(20), rt.Sphere())
+    result = make([x], eps_g=1e-12).minimize(lambda: (x - 1) ** 2 @ torch.arange(1.0, 21))
+    assert result.status == "stalled"
+    assert result.message.startswith("eps_g = 1e-12 is below the gradient's rounding error")

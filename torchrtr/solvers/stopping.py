@@ -182,7 +182,9 @@ class CriticalPointRule:
         if finding:
             return finding
         if iterate.stall and eps_g is not None and not is_small:
-            return _stalled(point, iterate.stall.reason, "eps_g")
+            return _out_of_reach(iterate, solver, eps_g) or _stalled(
+                point, iterate.stall.reason, "eps_g"
+            )
         return self._claim(iterate)
 
     def _test_smoothness(self, evidence: Examination, is_small: bool) -> Verdict | Lead | None:
@@ -296,6 +298,25 @@ def claim(tolerances: Tolerances) -> Verdict:
         return Verdict("first_order", f"{slope}.", converged=True)
     curvature = "no curvature leads lower" if eps_h is None else f"λmin ≥ -{eps_h:.3g}"
     return Verdict("second_order", f"{slope}, and {curvature}.", converged=True)
+
+
+def _out_of_reach(iterate: Iterate, solver: Solver, eps_g: float) -> Verdict | None:
+    """The verdict on a stall at an explicit eps_g that rounding alone explains."""
+    point, curvature = iterate.point, 0.0
+    if solver.second_order:
+        with suppress(NonFiniteProductError):
+            curvature = iterate.curvature_along_gradient
+    length = point.extent(point.gradient)
+    error = candidate_eps_g(point.epsilon, point.euclidean_grad_norm, curvature, length)
+    # A gradient far above its rounding error has stalled for another reason.
+    if eps_g >= error or point.grad_norm > error / point.epsilon**0.5:
+        return None
+    finer = ", or use float64" if point.epsilon > torch.finfo(torch.float64).eps else ""
+    return Verdict(
+        "stalled",
+        f"eps_g = {eps_g:.3g} is below the gradient's rounding error of about {error:.2g}. "
+        f"Leave it at its default or loosen eps_g{finer}.",
+    )
 
 
 def _stalled(point: Point, reason: str, tolerance: str | None) -> Verdict:
