@@ -1,6 +1,7 @@
 """What users store opens whole: in a new process, and in every later release."""
 
 import copy
+import itertools
 import pickle
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from optimizers import ALL, every_optimizer, second_order_optimizers
 from problems import ROOT, rayleigh, rosenbrock
 
 FIXTURES = ROOT / "tests/fixtures"
+OF_FORMAT_1 = {"SGD", "Adam", "Armijo", "CG", "LBFGS", "RTR", "ARC"}
 
 
 def test_five_steps_and_five_in_a_new_process_equal_ten(tmp_path):
@@ -110,10 +112,15 @@ def test_stored_runs_in_half_precision_or_wrapped_go_on_alike(name):
     assert not torch.equal(x, values)
 
 
-def test_every_optimizer_has_a_stored_checkpoint_in_every_format():
+def test_every_optimizer_has_a_stored_checkpoint_in_every_format_since_its_first():
     newest = rt.RTR([nn.Parameter(torch.ones(1))]).state_dict()["torchrtr"]["format_version"]
-    for version in range(1, newest + 1):
-        assert {path.stem for path in FIXTURES.glob(f"format-{version}/*.pt")} == set(ALL)
+    stored = [
+        {path.stem for path in FIXTURES.glob(f"format-{version}/*.pt")}
+        for version in range(1, newest + 1)
+    ]
+    assert stored[0] == OF_FORMAT_1
+    assert all(earlier <= later for earlier, later in itertools.pairwise(stored))
+    assert stored[-1] == set(ALL)
 
 
 @second_order_optimizers
@@ -147,7 +154,7 @@ def test_stored_pickles_open_whole(path):
 )
 def test_every_pickled_optimizer_and_report_opens_whole(path):
     runs, (result, eigenpair, taylor, manifold_check) = pickle.loads(path.read_bytes())
-    assert runs.keys() == ALL.keys()
+    assert runs.keys() >= OF_FORMAT_1
     assert runs["RTR"][1].state_dict()["torchrtr"]["radius"] == pytest.approx(0.7187743074)
     for name, (model, optimizer) in runs.items():
         twin, resumed = checkpoints.build(name)

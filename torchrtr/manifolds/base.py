@@ -224,7 +224,7 @@ class Manifold(ABC):
         return [replace(each, order=1) for each in self.named_retractions()]
 
     def curvature_term(self, x: Tensor, euclidean_gradient: Tensor) -> Curvature | None:
-        """Adds the W(u) for which Hess f[u] = Proj(∇²f[u] + W(u)); None if that is zero.
+        """(u, base) ↦ base + W(u), where Hess f[u] = Proj(∇²f[u] + W(u)); None if W is zero.
 
         ⟨u, W(u)⟩ = ⟨∇f, γ''(0)⟩ for the geodesic γ with velocity u. Work that does not depend on
         u is done here, once. A manifold with its own `TangentSpace` defines it there.
