@@ -62,5 +62,6 @@ $(BIN)/python:
 
 # The test extra includes two others, which then need no install and build of their own.
 $(VENV)/.%: setup.cfg setup.py constraints.txt $(wildcard torchrtr/_kernels/c/*) | $(BIN)/python
+	@echo "Installing into $(VENV) and compiling the kernels; this takes a minute or two."
 	$(BIN)/python -m pip install --quiet --no-compile $(VERSIONS) --editable ".[$*]"
 	touch $@ $(if $(filter test,$*),$(VENV)/.docs $(VENV)/.examples)

@@ -55,6 +55,10 @@ def escape(app, what, name, thing, options, lines):
             lines[k] = re.sub(r"(`[^`]*`)|([|*])", lambda m: m[1] or "\\" + m[2], line)
 
 
+def without_private_arguments(app, what, name, thing, options, signature, returned):
+    return signature and re.sub(r", \*, _[^()]*\)$", ")", signature), returned
+
+
 def as_mathml(writer, node):
     """Browsers draw MathML themselves, so reading needs no script and no network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
@@ -71,4 +75,5 @@ def setup(app):
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("source-read", complete)
     app.connect("autodoc-process-docstring", escape, priority=400)  # Before Napoleon adds markup.
+    app.connect("autodoc-process-signature", without_private_arguments)
     app.connect("build-finished", add_index)

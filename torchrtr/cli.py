@@ -281,7 +281,7 @@ def _summary(report: Report) -> str:
     proof = f"by {report['certificate'].replace('_', ' ')}"
     if report["failure_probability"]:
         proof = f"randomized; false with probability at most {report['failure_probability']:.0e}"
-    bound, gap = f"{report['bound']:.12g}", f"a gap of {report['gap']:.1e}"
+    bound, gap = f"{report['bound']:.12g}", f"a relative gap of {report['gap']:.1e}"
     verdict = "certified" if report["certified"] else f"not certified: {_ADVICE[report['status']]}"
     if "cut" in report:
         cut = f"{report['cut']:.12g}"

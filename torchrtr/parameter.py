@@ -243,8 +243,9 @@ def restore_feasibility(parameters: list[Tensor]) -> None:
     ]
     if moved:
         warn(
-            f"Projected parameters that were off their manifolds: {', '.join(moved)}. To choose "
-            "the start yourself, initialise or load weights before constraining them."
+            f"Projected parameters that were off their manifolds: {', '.join(moved)}. After a "
+            "cast to a finer dtype that is harmless. Otherwise, to choose the start yourself, "
+            "initialise or load weights before constraining them."
         )
 
 
