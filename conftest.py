@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import signal
+
 import pytest
 import torch
 from hypothesis import settings
@@ -10,6 +12,8 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 # The test problems are tiny, and the tests run in parallel.
 torch.set_num_threads(1)
+# A job in the background starts with Ctrl-C ignored, and the tests that send it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
