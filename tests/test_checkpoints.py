@@ -154,7 +154,7 @@ def test_stored_pickles_open_whole(path):
 )
 def test_every_pickled_optimizer_and_report_opens_whole(path):
     runs, (result, eigenpair, taylor, manifold_check) = pickle.loads(path.read_bytes())
-    assert runs.keys() >= OF_FORMAT_1
+    assert runs.keys() == OF_FORMAT_1
     assert runs["RTR"][1].state_dict()["torchrtr"]["radius"] == pytest.approx(0.7187743074)
     for name, (model, optimizer) in runs.items():
         twin, resumed = checkpoints.build(name)
