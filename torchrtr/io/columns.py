@@ -65,8 +65,7 @@ def _check_ends(body: Table, places: list[int]) -> None:
         raise body.file.error(
             rows[-1][0],
             f"the row splits into {shorten(' | '.join(ends_of(rows[-1][1])))}. Use one separator "
-            "between "
-            f"all fields, and no brackets. {advice}",
+            f"between all fields, and no brackets. {advice}",
         )
     if len(rows) <= 20:
         return
