@@ -34,12 +34,12 @@ SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/.test
 	rm -rf build/sanitized && mkdir -p build/sanitized/tests
 	cp -r torchrtr conftest.py build/sanitized && rm -f build/sanitized/torchrtr/_kernels/*.so
-	cp tests/*.py build/sanitized/tests
+	cp -r tests/helpers tests/kernels build/sanitized/tests
 	TORCHRTR_CFLAGS="-O0 -g $(SANITIZERS) -Wall -Wextra -Werror" LDFLAGS="$(SANITIZERS)" \
 		$(BIN)/python setup.py --quiet build_ext --force -b build/sanitized -t build/sanitized/objects
 	cd build/sanitized && TORCHRTR_REQUIRE_KERNELS=1 ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		../../$(BIN)/python -m pytest -q -c /dev/null --rootdir . tests/test_kernels.py -k "not 64 and not long"
+		../../$(BIN)/python -m pytest -q -c /dev/null --rootdir . -o pythonpath=$$PWD/tests tests/kernels -k "not 64 and not long"
 
 # Checks the solvers' verdicts on random problems; docs/guarantees.md has the method.
 COUNT ?= 10000

@@ -9,8 +9,8 @@ import torch
 
 import torchrtr as rt
 
-from cases import CASES
-from problems import F64
+from helpers.cases import CASES
+from helpers.problems import F64
 
 FLAT = rt.Euclidean()
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from problems import F64
+from helpers.problems import F64
 
 # The step of the central difference that gives the tangent spaces' rate of turning.
 _TURN = 1e-5

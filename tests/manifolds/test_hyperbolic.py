@@ -1,0 +1,133 @@
+"""The operations of hyperbolic layers, and a curvature that is learned."""
+
+import copy
+
+import mpmath
+import pytest
+import torch
+from torch import nn
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+import torchrtr as rt
+
+from helpers.cases import both_precisions
+from helpers.problems import F64, randn
+
+curvatures = pytest.mark.parametrize("c", [1.0, 0.2, 7.0])
+
+
+def textbook_sum(x, y, c):
+    with mpmath.workdps(50):
+        x, y = mpmath.matrix(x.tolist()), mpmath.matrix(y.tolist())
+        xy, xx, yy = (c * mpmath.fdot(a, b) for a, b in ((x, y), (x, x), (y, y)))
+        total = ((1 + 2 * xy + yy) * x + (1 - xx) * y) / (1 + 2 * xy + xx * yy)
+        return torch.tensor([float(entry) for entry in total], dtype=F64)
+
+
+@curvatures
+@both_precisions
+@pytest.mark.parametrize("radius", [0.0, 0.5, 0.999])
+def test_mobius_addition_up_to_the_rim(c, real, radius):
+    x = radius / c**0.5 * rt.Sphere().random(3, dtype=real)
+    for y in (x.flip(0) / 2, -x + 1e-5):
+        found = rt.PoincareBall(c).mobius_add(x, y)
+        tolerance = 10 * torch.finfo(real).eps / (1 - radius)
+        assert_close(found.double(), textbook_sum(x, y, c), rtol=0, atol=tolerance)
+
+
+@curvatures
+def test_scaling_and_linear_layers(c):
+    ball, matrix = rt.PoincareBall(c), randn(2, 3)
+    x = ball.random(5, 3, dtype=F64)
+    assert_close(ball.mobius_scale(3, x), ball.mobius_add(x, ball.mobius_add(x, x)))
+    image, lengths = x @ matrix.T, c**0.5 * x.norm(dim=1, keepdim=True)
+    ratio = c**0.5 * image.norm(dim=1, keepdim=True) / lengths
+    expected = (ratio * lengths.atanh()).tanh() * rt.Sphere().project(image) / c**0.5
+    assert_close(ball.mobius_matvec(matrix, x), expected)
+    assert_close(ball.mobius_matvec(matrix.expand(5, 2, 3), x), expected)
+    assert ball.contains(ball.mobius_matvec(1e6 * matrix, x))
+    origin = torch.zeros(3, dtype=F64)
+    slope = torch.autograd.functional.jacobian(lambda x: ball.mobius_matvec(matrix, x), origin)
+    assert_close(slope, matrix)
+
+
+@curvatures
+def test_the_distance_to_a_plane_is_the_least_distance_to_its_points(c):
+    ball, normal = rt.PoincareBall(c), randn(3)
+    x, p = ball.random(2, 3, dtype=F64)
+    within = rt.AffineSubspace(normal[None], torch.zeros(1, dtype=F64))
+    nearest = rt.minimize(lambda u: ball.dist(ball.exp(p, u), x), 0 * p, within)
+    assert_close(ball.dist_to_plane(x, p, normal), nearest.loss)
+    assert ball.dist_to_plane(x, p, normal, signed=True) * (ball.log(p, x) @ normal) > 0
+
+
+@curvatures
+def test_the_maps_between_the_models_and_at_the_origin(c):
+    ball, hyperboloid, u = rt.PoincareBall(c), rt.Hyperboloid(c), randn(2, 3) / c**0.5 / 2
+    x = ball.exp0(u)
+    lifted = ball.to_hyperboloid(x)
+    assert hyperboloid.contains(lifted)
+    assert_close(ball.dist(0 * x, x), 2 * u.norm(dim=1))
+    assert_close(ball.log0(x), u)
+    assert_close(hyperboloid.dist(*lifted), ball.dist(*x))
+    assert_close(hyperboloid.to_ball(lifted), x)
+    assert_close(hyperboloid.log0(lifted)[:, 1:], 2 * u)
+    assert_close(hyperboloid.exp0(hyperboloid.log0(lifted)), lifted)
+
+
+@pytest.mark.parametrize("model", [rt.PoincareBall, rt.Hyperboloid])
+def test_every_formula_is_differentiable_in_the_curvature(model):
+    a, b, noise = 0.2 * randn(3, 4)
+
+    def formulas(c):
+        manifold = model(c)
+        x, y = manifold.project(a), manifold.project(b)
+        u = manifold.project_tangent(x, noise)
+        values = [getattr(manifold, name)(x, y) for name in ("log", "dist", "squared_dist")]
+        values += [getattr(manifold, name)(x, y, u) for name in ("transport", "parallel_transport")]
+        values += [manifold.exp(x, u), manifold.inner(x, u, u), manifold.exp0(u), manifold.log0(x)]
+        values += [manifold.to_hyperboloid(a), manifold.to_ball(b)]
+        if model is rt.PoincareBall:
+            values += [
+                manifold.mobius_add(x, y),
+                manifold.mobius_scale(2, x),
+                manifold.project(9 * a),
+            ]
+            values += [manifold.mobius_matvec(randn(2, 4), x), manifold.dist_to_plane(x, y, u)]
+        return torch.cat([value.flatten() for value in values])
+
+    c = torch.tensor([0.7], dtype=F64, requires_grad=True)
+    assert gradcheck(formulas, c)
+    assert_close(torch.func.jacrev(formulas)(c), torch.autograd.functional.jacobian(formulas, c))
+
+
+def test_a_curvature_is_learned_through_one_manifold_object():
+    c = rt.ManifoldParameter(torch.ones((), dtype=F64), rt.Positive())
+    ball, u = rt.PoincareBall(c), randn(2, 6, 2)
+    truth = rt.PoincareBall(0.3).dist(*rt.PoincareBall(0.3).exp0(u))
+    assert rt.RTR([c]).minimize(lambda: (ball.dist(*ball.exp0(u)) - truth).square().sum()).converged
+    assert c.item() == pytest.approx(0.3)
+    twin_c, twin = copy.deepcopy((c, ball))
+    assert twin.c is twin_c
+
+
+def test_a_parameter_does_not_follow_a_learned_curvature():
+    c = nn.Parameter(torch.tensor(2.0))
+    with pytest.warns(UserWarning, match="keep it at c = 1"):
+        x = rt.ManifoldParameter(torch.zeros(2), ball := rt.PoincareBall(c))
+    c.data.fill_(-1)
+    assert x.manifold == rt.PoincareBall(2.0)
+    with pytest.raises(ValueError, match="must be positive"):
+        ball.dist(x, x)
+
+
+def test_points_outside_and_normals_of_any_size():
+    ball, x, origin = rt.PoincareBall(), torch.tensor([0.1, 0.2, 0.3]), torch.zeros(3)
+    assert ball.dist(10 * x, x).isnan()
+    for size in (1e-25, 1e20):
+        assert_close(ball.dist_to_plane(x, origin, size * x), ball.dist(x, origin))
+    ball.dist_to_plane(
+        x, origin, normal := torch.zeros(3, requires_grad=True), signed=True
+    ).backward()
+    assert normal.grad.norm() < 1
