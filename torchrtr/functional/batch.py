@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import fields
@@ -15,7 +14,7 @@ from tqdm.auto import tqdm
 
 from .._modes import outside_the_compiler
 from .._options import check_integer, check_number
-from .._warnings import warn
+from .._warnings import collected_warnings, warn
 from ..manifolds.branching import is_under_a_transform
 from ..monitor import open_writer
 from ..objective.batch import DATA_ERRORS, BatchObjective
@@ -161,15 +160,14 @@ class _Batch:
         if self.count and len(errors) == self.count:  # Then the cause is the cost, not some data.
             raise errors[0]
         doubts = state.at(Stage.IN_DOUBT).tolist()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collected_warnings() as caught:
             first_warnings: dict[str, str] = {}
             for row in doubts:
                 if time.perf_counter() >= self._settings.deadline:
                     break
                 self._finish_alone(row)
                 while caught:  # One of each kind, which its first words tell.
-                    text = str(caught.pop().message)
+                    text = caught.pop()
                     first_warnings.setdefault(
                         text[:_KIND], f"Problem {row}, and maybe others: {text}"
                     )

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
-from .._modes import autocast_types, full_precision
+from .._modes import autocast_types, eager_models, full_precision
 from .._precision import widen
 from ..manifolds import Manifold
 from ..objective.kernels import plain_attention
@@ -47,7 +47,7 @@ def solving_modes(devices: Iterable[torch.device]) -> Iterator[None]:
     with (
         torch.no_grad(),
         full_precision(devices),
-        torch.compiler.set_stance("force_eager"),
+        eager_models(),
         plain_attention(),
     ):
         yield

@@ -3,10 +3,10 @@
 import io
 import math
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from .._warnings import filtered_warnings
 from .fields import LARGEST, is_comment
 from .graph import Graph, option
 from .source import FileError, Source
@@ -80,8 +80,7 @@ def read_attributed(file: TextFile, format: str, columns: Columns) -> Graph:
             "'torchrtr[networkx]'.",
         ) from None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with filtered_warnings("ignore"):
             graph = _PARSERS[format](networkx, file)
     except FileError:
         raise

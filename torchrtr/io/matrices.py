@@ -2,13 +2,13 @@
 
 import io
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._warnings import filtered_warnings
 from .counted import MOST_TITLES, after_titles, counts_of, header_and_body
 from .fields import LARGEST, integer, looks_numeric, shorten, whole_number
 from .graph import Graph, option
@@ -209,8 +209,7 @@ def is_numpy(source: Source) -> bool:
 def read_numpy(source: Source) -> Graph:
     """One dense array, or a sparse one from `scipy.sparse.save_npz`. Nothing is unpickled."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with filtered_warnings("ignore"):
             matrix = np.load(io.BytesIO(source.data), allow_pickle=False)
             if source.is_npz and "format" in matrix:
                 source.check_size(None, int(matrix["shape"].max()))

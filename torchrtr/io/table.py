@@ -2,7 +2,6 @@
 
 import csv
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._warnings import filtered_warnings
 from . import fields as parse
 from .fields import LARGEST, Row, is_comment, looks_numeric, shorten
 from .text import Line, TextFile
@@ -162,8 +162,7 @@ def _bulk(text: str, skipped: int, separator: str | None, width: int) -> Bulk | 
         return None
     delimiter = None if separator == "\t" and b" " in data else separator
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # NumPy only warns of some input that it has mended.
+        with filtered_warnings("error"):  # NumPy only warns of some input that it has mended.
             dtype: Any = np.float64 if marks else np.int64
             values = np.loadtxt(io.BytesIO(data), dtype, None, delimiter, ndmin=2).astype(
                 np.float64, copy=False

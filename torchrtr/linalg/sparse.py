@@ -1,11 +1,12 @@
 """Sparse matrices in the layout that torch multiplies fastest."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+
+from .._warnings import filtered_warnings
 
 
 def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, device: torch.device) -> Tensor:
@@ -26,6 +27,5 @@ def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, device: torc
 @contextmanager
 def quiet_csr() -> Iterator[None]:
     """Hides torch's notice that CSR is in beta, about which a user can do nothing."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with filtered_warnings("ignore", UserWarning):
         yield

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._modes import Switch
 from .._warnings import warn
-from .kernels import SWITCH_FOR, Switch
+from .kernels import SWITCH_FOR
 from .replay import Replay
 
 Closure = Callable[[], Any]
@@ -40,8 +41,9 @@ class BackwardPass:
         if not self.switches:
             return self._replay.statistics_kept()
         stack = ExitStack()
-        for context in (*self.switches, self._replay.statistics_kept):
-            stack.enter_context(context())
+        for switch in self.switches:
+            stack.enter_context(switch())
+        stack.enter_context(self._replay.statistics_kept())
         return stack
 
 

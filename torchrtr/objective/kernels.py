@@ -1,22 +1,18 @@
 """Fused kernels that have no second derivative, and the switches that avoid them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-Switch = Callable[[], AbstractContextManager[Any]]
-
-
-def plain_attention() -> AbstractContextManager[Any]:
-    return sdpa_kernel(SDPBackend.MATH)
+from .._modes import Switch
 
 
 @contextmanager
-def without_cudnn() -> Iterator[None]:
+def _cudnn_disabled() -> Iterator[None]:
     """`cudnn.flags` would also reset the user's other settings."""
     was_enabled = torch.backends.cudnn.enabled
     torch._C._set_cudnn_enabled(False)
@@ -25,6 +21,9 @@ def without_cudnn() -> Iterator[None]:
     finally:
         torch._C._set_cudnn_enabled(was_enabled)
 
+
+plain_attention = Switch(lambda: sdpa_kernel(SDPBackend.MATH))
+without_cudnn = Switch(_cudnn_disabled)
 
 SWITCH_FOR: dict[Any, Switch] = {
     functional.scaled_dot_product_attention: plain_attention,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._modes import CallersPrecision, full_precision
+from .._modes import CallersPrecision, eager_models, full_precision
 
 # The functions that update running statistics, and where among their arguments those stand.
 _STATISTICS_AT = {
@@ -48,7 +48,7 @@ class Replay:
         with (
             torch.no_grad(),
             full_precision(self._devices),
-            torch.compiler.set_stance("force_eager"),
+            eager_models(),
         ):
             yield
 
