@@ -66,7 +66,8 @@ class DefinedByTensors(Manifold):
         return f"{self._built_in().__name__}({name} of shape {tuple(first.shape)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._built_in(), tuple(self._arguments.values())
+        # `module.to` does not reach a manifold, so a file must not depend on its first device.
+        return self._built_in(), tuple(each.cpu() for each in self._arguments.values())
 
     def _built_in(self) -> type:
         """A user's subclass may take other arguments."""
