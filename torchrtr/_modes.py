@@ -1,6 +1,5 @@
 """Torch's global switches that the geometry must not run under: TF32, autocast, the compiler."""
 
-import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -136,19 +135,6 @@ def outside_the_compiler(function: Function) -> Function:
 
 def products_are_rounded() -> bool:
     return not torch.compiler.is_dynamo_compiling() and exact_products.is_needed()
-
-
-def with_exact_products(formula: Function) -> Function:
-    """Keep a formula out of TF32, whose errors of 1e-3 would take a point off its manifold."""
-
-    @functools.wraps(formula)
-    def exact(*args: Any, **kwargs: Any) -> Any:
-        if not products_are_rounded():
-            return formula(*args, **kwargs)
-        with exact_products():
-            return formula(*args, **kwargs)
-
-    return cast(Function, exact)
 
 
 def autocast_types(devices: Iterable[torch.device]) -> set[str]:

@@ -131,3 +131,72 @@ def test_points_outside_and_normals_of_any_size():
         x, origin, normal := torch.zeros(3, requires_grad=True), signed=True
     ).backward()
     assert normal.grad.norm() < 1
+
+
+IN_THE_CURVATURE = {
+    "dist": lambda m, x, y, u: m.dist(x, y),
+    "exp": lambda m, x, y, u: m.exp(x, u),
+    "log": lambda m, x, y, u: m.log(x, y),
+    "exp0": lambda m, x, y, u: m.exp0(u),
+    "log0": lambda m, x, y, u: m.log0(x),
+    "inner": lambda m, x, y, u: m.inner(x, u, u),
+    "project_tangent": lambda m, x, y, u: m.exp(x, 0 * u) + u,
+    "transport": lambda m, x, y, u: m.transport(x, y, u),
+    "parallel_transport": lambda m, x, y, u: m.parallel_transport(x, y, u),
+    "to_ball": lambda m, x, y, u: m.to_ball(x),
+}
+IN_THE_BALLS_CURVATURE = IN_THE_CURVATURE | {
+    "to_ball": lambda m, x, y, u: m.to_ball(m.to_hyperboloid(x)) + m.to_hyperboloid(x)[1:],
+    "mobius_add": lambda m, x, y, u: m.mobius_add(x, y),
+    "mobius_scale": lambda m, x, y, u: m.mobius_scale(1.7, x),
+    "mobius_matvec": lambda m, x, y, u: m.mobius_matvec(torch.stack([y, u]), x),
+    "dist_to_plane": lambda m, x, y, u: m.dist_to_plane(x, y, u),
+}
+
+
+@pytest.mark.parametrize("c", [1e-8, 1e-6, 1e-4, 0.03])
+@pytest.mark.parametrize("model", [rt.PoincareBall, rt.Hyperboloid])
+def test_the_float32_gradient_in_a_small_curvature_matches_differences(model, c):
+    def value(formula, c, dtype):
+        manifold = model(c)
+        x, y, u = torch.tensor([[0.1, 0.3, 0.2], [0.4, -0.1, 0.5], [0, 0.7, -0.4]], dtype=dtype)
+        x, y = manifold.project(x), manifold.project(y)
+        # The last entry: on the hyperboloid the first is near 1/√c, and would hide the others.
+        return formula(manifold, x, y, manifold.project_tangent(x, u)).flatten()[-1]
+
+    formulas = IN_THE_BALLS_CURVATURE if model is rt.PoincareBall else IN_THE_CURVATURE
+    for name, formula in formulas.items():
+        above, below = (value(formula, c * share, torch.float64) for share in (1.01, 0.99))
+        learned = torch.tensor(c, requires_grad=True)
+        (slope,) = torch.autograd.grad(value(formula, learned, torch.float32), learned)
+        expected = (above - below).item() / (0.02 * c)
+        assert slope.item() == pytest.approx(expected, rel=1e-3, abs=1e-5), name
+
+
+def train_with_a_ball(net, optimizers):
+    for _ in range(2):
+        points = net.ball.exp0(net(torch.ones(2, 3).tril()))
+        net.ball.dist(*points).backward()
+        for optimizer in optimizers:
+            optimizer.step()
+
+
+@pytest.mark.parametrize("make", [rt.RiemannianAdam, torch.optim.Adam])
+def test_a_curvature_that_only_the_manifold_holds_is_reported_once(make):
+    net = torch.nn.Linear(3, 3)
+    net.ball = rt.PoincareBall(torch.nn.Parameter(torch.ones(())))
+    with pytest.warns(UserWarning, match="self.c = c") as caught:
+        train_with_a_ball(net, [make(net.parameters())])
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("holder", ["module", "parent", "optimizer", "second optimizer"])
+def test_a_curvature_that_is_listed_elsewhere_is_trained_without_a_warning(holder):
+    net, c = torch.nn.Linear(3, 3), torch.nn.Parameter(torch.ones(()))
+    net.ball, parent = rt.PoincareBall(c), torch.nn.Sequential(net)
+    if holder in ("module", "parent"):
+        (net if holder == "module" else parent).c = c
+    lists = [[*parent.parameters(), *[c] * (holder == "optimizer")]]
+    lists += [[c]] * (holder == "second optimizer")
+    train_with_a_ball(net, [torch.optim.Adam(each) for each in lists])
+    assert c != 1

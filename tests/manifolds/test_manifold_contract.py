@@ -1,6 +1,9 @@
 """What every manifold and every retraction must do."""
 
+import contextlib
 import copy
+import inspect
+import itertools
 import math
 import pickle
 
@@ -253,3 +256,83 @@ def test_squared_distance_has_two_right_derivatives_elsewhere(case):
         case.manifold.retract(x.data, 0.5 * case.tangent(x.data)), case.manifold
     )
     assert rt.check_hessian([x, y], lambda: case.manifold.squared_dist(x, y).sum())
+
+
+def public_calls(case):
+    """(method, its tensors by name) for all public methods and retractions that take tensors."""
+    manifold, x = case.manifold, case.point(real=torch.float32)
+    u, v = (0.3 * case.tangent(x, seed) for seed in (1, 2))
+    y, size = manifold.retract(x, u), case.shape[-1]
+    values = {"x": x, "y": y, "p": y, "u": u, "v": v, "a": v, "t": torch.tensor([0.5])}
+    values |= {"gradient": v, "euclidean_gradient": v, "M": randn(size, size).float() / size}
+    methods = {name: getattr(manifold, name) for name in dir(manifold) if name[0] != "_"}
+    methods |= {f"retraction {each.name}": each for each in manifold.named_retractions()}
+    if isinstance(manifold, rt.Hyperboloid):
+        del methods["to_hyperboloid"]  # It takes a point of the ball.
+    del methods["curvature_term"], methods["retraction"]  # They return functions.
+    for name, method in methods.items():
+        if not (inspect.ismethod(method) or isinstance(method, rt.Retraction)):
+            continue
+        parameters = inspect.signature(method).parameters
+        tensors = {key: values[key] for key in parameters if "Tensor" in str(parameters[key])}
+        if "generator" in parameters and tensors:
+            method = seeded(method)
+        if tensors:
+            with contextlib.suppress(NotImplementedError):
+                if isinstance(method(**tensors), torch.Tensor):
+                    yield name, method, tensors
+
+
+def seeded(method):
+    return lambda x: method(x, torch.Generator().manual_seed(0))
+
+
+def converted(tensors, real):
+    return {k: v.to(real.to_complex() if v.is_complex() else real) for k, v in tensors.items()}
+
+
+@every_case
+def test_autocast_changes_no_method_and_no_gradient(case):
+    def outcome(method, tensors):
+        leaves = [each.clone().requires_grad_() for each in tensors.values()]
+        result = method(*leaves)
+        if not result.requires_grad:
+            return result
+        weights = randn(*result.shape, dtype=result.dtype) if result.ndim else None
+        return result, torch.autograd.grad(result, leaves, weights, materialize_grads=True)
+
+    for name, method, tensors in public_calls(case):
+        expected = outcome(method, tensors), case.point(real=torch.float32)
+        with torch.autocast("cpu", torch.bfloat16):
+            found = outcome(method, tensors), case.point(real=torch.float32)
+        assert_close(found, expected, rtol=0, atol=0, equal_nan=True, msg=name)
+
+
+@over([case for case in CASES if not case.complex])
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16], ids=str)
+def test_half_precision_is_computed_in_float32(case, half):
+    for name, method, tensors in public_calls(case):
+        tensors = converted(tensors, half)
+        expected = method(**converted(tensors, torch.float32))
+        with torch.autocast("cpu", half):
+            assert_close(method(**tensors), expected, rtol=0, atol=0, msg=name)
+        found, eps = method(*tensors.values()), torch.finfo(half).eps
+        assert_close(found, expected.to(half), rtol=2 * eps, atol=0, msg=name)
+    assert case.manifold.contains(case.point(real=half))
+
+
+@every_case
+def test_mixed_dtypes_are_promoted(case):
+    others = [torch.complex128, torch.float32] if case.complex else [torch.float64, torch.bfloat16]
+    for name, method, tensors in public_calls(case):
+        for key, dtype in itertools.product(tensors if len(tensors) > 1 else [], others):
+            value = tensors[key] if dtype.is_complex else tensors[key].real
+            mixed = tensors | {key: value.to(dtype)}
+            common = torch.promote_types(dtype, case.dtype(torch.float32))
+            try:
+                expected = method(*(each.to(common) for each in mixed.values()))
+            except ValueError:  # The real part of a complex point may be too far off.
+                assert case.complex
+                continue
+            for found in method(**mixed), method(*mixed.values()):
+                assert_close(found, expected, rtol=0, atol=0, equal_nan=True, msg=name)

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._modes import with_exact_products
+from .._modes import full_precision
 from .._precision import epsilon, widen
 from .._random import private_generator
 from ..manifolds import Manifold
@@ -39,7 +39,6 @@ class ManifoldCheck:
         )
 
 
-@with_exact_products
 def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> ManifoldCheck:
     """Test a manifold's projections, retractions, transport and Hessian near `data`.
 
@@ -48,6 +47,11 @@ def check_manifold(manifold: Manifold, data: Tensor, *, seed: int = 0) -> Manifo
     >>> check_manifold(Stiefel(), torch.randn(5, 2, dtype=torch.float64)).passed
     True
     """
+    with full_precision([data.device]):
+        return _check(manifold, data, seed)
+
+
+def _check(manifold: Manifold, data: Tensor, seed: int) -> ManifoldCheck:
     parameter = ManifoldParameter(widen(data), manifold)
     x, generator = parameter.data, private_generator(data.device, "manifold", seed)
     a, b, weights = (torch.empty_like(x).normal_(generator=generator) for _ in range(3))

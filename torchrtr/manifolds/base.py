@@ -3,43 +3,34 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass, replace
-from inspect import getmembers, isfunction
-from typing import Any, ClassVar
+from inspect import getattr_static, getmembers, isfunction
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._modes import full_precision, with_exact_products
 from .._precision import epsilon, widen, working_dtype
 from .branching import everywhere
 from .capabilities import Capabilities
 from .from_projector import projector_derivative, projector_rank
+from .precision_rule import Rounding, computes_nothing, in_working_precision, is_ruled, rounded
 from .retraction import Retraction
 from .smooth import real_product, safe_sqrt
 from .tangent_space import Curvature, TangentSpace
 
 RetractionChoice = str | Retraction | Callable[[Tensor, Tensor], Tensor] | None
 
-# What users call directly. Optimizers set the precision once, for all that they call.
-_FORMULAS = {
-    "project",
-    "project_tangent",
-    "inner",
-    "retract",
-    "transport",
-    "parallel_transport",
-    "exp",
-    "log",
-    "squared_dist",
-}
+# Their answers depend on the dtype in which a point is stored.
+_SEE_STORED_DTYPE = {"contains", "require_point_shape"}
 
 
 class Manifold(ABC):
     """A Riemannian manifold: an immutable value that holds no shape.
 
     A point fills the trailing axes of a tensor, and leading axes are a product of copies.
-    `inner`, `dist` and `squared_dist` return one value for each copy.
+    `inner`, `dist` and `squared_dist` return one value for each copy. Every public method, also of
+    a subclass, computes in at least float32 whatever autocast says, and takes mixed dtypes.
 
     A subclass for a submanifold of Euclidean space needs only `project` and `project_tangent`.
     Its retraction is then `project(x + u)`, and its Hessian comes from differentiating
@@ -63,13 +54,12 @@ class Manifold(ABC):
     )
     _point_ndim: ClassVar[int | None] = None  # None: the whole tensor is one point.
     _real_only: ClassVar[bool] = False
+    _give_points: ClassVar[frozenset[str]] = frozenset(["project", "retract", "exp"])
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that overrides a formula loses its parent's `capabilities`."""
         super().__init_subclass__(**options)
-        for name in _FORMULAS & vars(cls).keys():
-            if isfunction(formula := vars(cls)[name]):
-                setattr(cls, name, with_exact_products(formula))
+        _apply_precision_rule(cls)
         declarer = next(base for base in cls.__mro__ if "capabilities" in vars(base))
         formulas = (name for name, _ in getmembers(declarer, isfunction) if name[:2] != "__")
         if any(getattr(cls, name) is not getattr(declarer, name) for name in formulas):
@@ -98,8 +88,7 @@ class Manifold(ABC):
             raise ValueError(
                 f"Cannot project onto {self}: the data holds NaN or inf. Start from finite values."
             )
-        with full_precision([x.device]):
-            return self._project(widen(x)).to(x.dtype) if x.numel() else x
+        return self._project(x) if x.numel() else x
 
     def contains(self, x: Tensor, *, atol: float | None = None) -> bool:
         """Whether every copy meets the constraint to `atol` (default: rounding in its dtype)."""
@@ -128,14 +117,13 @@ class Manifold(ABC):
         dtype = dtype or torch.get_default_dtype()
         noise = torch.randn(size, dtype=working_dtype(dtype), device=device, generator=generator)
         self.require_point_shape(noise)
-        with full_precision([noise.device]):
-            return self._from_noise(noise).to(dtype).contiguous()
+        point = self._from_noise(noise)
+        return (point if point.dtype == dtype else self._rounded_point(point, dtype)).contiguous()
 
     @abstractmethod
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         """The tangent vector at `x` nearest to `u`; on a quotient, the horizontal one."""
 
-    @with_exact_products
     def inner(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """The metric at `x`, applied to two tangent vectors."""
         space = self.tangent_space_at(x)
@@ -163,7 +151,6 @@ class Manifold(ABC):
             f"{self} has no retraction {choice!r}. Choose from {names}, or pass your own."
         )
 
-    @with_exact_products
     def transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         """Carry the tangent vector `u` from `x` to `y`."""
         there = self.tangent_space_at(y)
@@ -203,8 +190,7 @@ class Manifold(ABC):
 
     def constraint_error(self, x: Tensor) -> Tensor:
         """The largest error in the constraint over all copies, such as max |XᴴX − I|."""
-        with full_precision([x.device]):
-            return self._violation(x) if x.numel() else x.real.new_zeros(())
+        return self._violation(x) if x.numel() else x.real.new_zeros(())
 
     def tangent_dimension(self, x: Tensor) -> int:
         """The real dimension of all copies together; for a large custom manifold, a bound on it."""
@@ -231,10 +217,12 @@ class Manifold(ABC):
         """
         return projector_derivative(self, x, euclidean_gradient)
 
+    @computes_nothing
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         """The axes of the smallest part that can move alone, such as a row of `Oblique`."""
         return self._point_axes(x)
 
+    @computes_nothing
     def require_point_shape(self, x: Tensor) -> None:
         """Raise ValueError if no point has this tensor's shape and dtype."""
         if not (x.is_floating_point() or x.is_complex()):
@@ -287,6 +275,14 @@ class Manifold(ABC):
         """`project`, for finite data of a valid shape in its working dtype."""
         raise NotImplementedError(f"{self} must define project(x), which gives the nearest point.")
 
+    def _rounding(self, method: str) -> Rounding:
+        """How this method's result returns to half precision."""
+        return self._rounded_point if method in self._give_points else rounded
+
+    def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """A point in half precision. On an open set, plain rounding could cross the boundary."""
+        return rounded(x, dtype)
+
     def _project_sum(self, x: Tensor, u: Tensor) -> Tensor:
         return self.project(x + u)
 
@@ -313,6 +309,24 @@ class Manifold(ABC):
                 f"{self} needs square matrices, but the shape is {tuple(x.shape)}. "
                 "Reshape the data, or choose another manifold."
             )
+
+
+def _apply_precision_rule(cls: type) -> None:
+    """To all public methods, also those of a mixin, unless that is torch's own, like nn.Module."""
+    fields = getattr(cls, "__annotations__", {})  # A field's default is data, even if a function.
+    for name in dir(cls):
+        member = getattr_static(cls, name, None)
+        function = member.__func__ if isinstance(member, staticmethod | classmethod) else member
+        if name[0] == "_" or name in fields or not isfunction(function) or is_ruled(function):
+            continue
+        if not str(function.__module__).startswith("torch."):
+            # By torch's convention, a name that ends in _ writes to its argument.
+            converts = name not in _SEE_STORED_DTYPE and name[-1] != "_"
+            ruled = in_working_precision(function, name, converts=converts)
+            setattr(cls, name, ruled if function is member else cast(Any, type(member))(ruled))
+
+
+_apply_precision_rule(Manifold)
 
 
 def real_entries(x: Tensor) -> int:

@@ -14,6 +14,7 @@ from .capabilities import CLOSED_FORM
 from .fixed_rank import is_deficient, of_full_rank
 from .implicit import finite_part
 from .matrices import hermitian_part, identity_like, polar_factor, q_factor, random_unitary
+from .precision_rule import computes_nothing
 from .retraction import Retraction
 from .smooth import squared_norms
 from .tangent_space import Curvature, TangentSpace
@@ -113,6 +114,7 @@ class FactoredFixedRank(Manifold):
     def __post_init__(self) -> None:
         check_integer("rows", self.rows)
 
+    @computes_nothing
     def factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L and R, as views of `x`."""
         return x[..., : self.rows, :], x[..., self.rows :, :]

@@ -1,6 +1,7 @@
 """Hyperbolic space of curvature −c, in two models.
 
 Both write their formulas in s = sinh²(√c · distance / 2), which is smooth where points meet.
+No formula divides by c what vanishes with it, or the gradient in a small c would cancel.
 Floating point cannot hold points far from the origin, so a step ends at `rim` at the latest.
 """
 
@@ -12,14 +13,22 @@ import torch
 from torch import Tensor, nn
 
 from .._options import check_number
-from .._precision import epsilon
+from .._precision import epsilon, widen
 from .._warnings import warn
 from .base import Manifold
 from .branching import everywhere, greatest, is_tracked, is_transformed
 from .capabilities import CLOSED_FORM
+from .precision_rule import Rounding, rounded
 from .retraction import OffManifoldError, Retraction
-from .smooth import arcsinh_squared, double_angle_over_sinh, tanh_over_argument
+from .smooth import (
+    angle_over_sinh,
+    cosh_of_root,
+    double_angle_over_sinh,
+    sinh_over_argument,
+    tanh_over_argument,
+)
 from .tangent_space import Curvature, Scaled, TangentSpace
+from .untrained import watch
 
 # At curvature −1, a step of this length brings a point some fifty times nearer to the rim.
 _LONGEST_STEP = 4.0
@@ -33,6 +42,7 @@ class _Hyperbolic(Manifold):
 
     _point_ndim = 1
     _real_only = True
+    _give_points = Manifold._give_points | {"exp0", "mobius_add", "mobius_scale", "mobius_matvec"}
 
     def __post_init__(self) -> None:
         c = self.c
@@ -41,7 +51,8 @@ class _Hyperbolic(Manifold):
         ):
             if c.numel() != 1:
                 raise ValueError(f"c must be one number, but has shape {tuple(c.shape)}.")
-            self._c  # noqa: B018
+            _checked(c)
+            watch(c, is_used=False)
         else:
             check_number("c, the negated curvature,", c)
             object.__setattr__(self, "c", float(c))
@@ -51,12 +62,8 @@ class _Hyperbolic(Manifold):
         """A tensor is read anew in each formula, since training changes it."""
         if not isinstance(self.c, Tensor):
             return self.c
-        if not everywhere((self.c > 0) & self.c.isfinite()):
-            raise OffManifoldError(
-                "c, the negated curvature, must be positive and finite. To keep a learned one so, "
-                "make it a ManifoldParameter on Positive()."
-            )
-        return self.c.reshape(())
+        watch(self.c, is_used=torch.is_grad_enabled())
+        return _checked(self.c)
 
     def frozen(self) -> Manifold:
         if not isinstance(self.c, Tensor):
@@ -89,8 +96,14 @@ class _Hyperbolic(Manifold):
 
     def to_ball(self, x: Tensor) -> Tensor:
         """The inverse of `to_hyperboloid`."""
-        c, (time, space) = self._c, _split(x)
-        return _inside_the_rim(space / (1 + c**0.5 * time), c)
+        c, space = self._c, x[..., 1:]
+        return _inside_the_rim(space / (1 + _height(space, c)), c)
+
+    def _rounding(self, method: str) -> Rounding:
+        models = {"to_ball": _rounded_into_ball, "to_hyperboloid": _rounded_onto_hyperboloid}
+        if method in models:
+            return lambda x, dtype: models[method](x, dtype, self._c)
+        return super()._rounding(method)
 
     def _origin(self, like: Tensor) -> Tensor:
         return self._project(like.new_zeros(like.shape[-1]))
@@ -99,10 +112,11 @@ class _Hyperbolic(Manifold):
         return self.exp(x, u)
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
-        return 4 / self._c * arcsinh_squared(self._separation(x, y)).squeeze(-1)
+        separation = self._separation(x, y)
+        return (4 * separation * angle_over_sinh(self._c * separation).square()).squeeze(-1)
 
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
-        """s = sinh²(√c · distance / 2)."""
+        """s / c, which tends to distance² / 4 as c nears 0."""
         raise NotImplementedError
 
     def named_retractions(self) -> list[Retraction]:
@@ -165,7 +179,8 @@ class PoincareBall(_Hyperbolic):
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         chord = y - x
         direction = self._room(x) * chord - self._c * _dot(chord, chord) * x
-        return double_angle_over_sinh(self._separation(x, y)) / self._room(y) * direction
+        stretch = double_angle_over_sinh(self._c * self._separation(x, y))
+        return stretch / self._room(y) * direction
 
     def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         rooms = self._room(x), self._room(y)
@@ -197,7 +212,8 @@ class PoincareBall(_Hyperbolic):
         a = a / largest.masked_fill(largest == 0, 1)
         along = room * _dot(chord, a) - c * _dot(chord, chord) * _dot(p, a)
         length = _dot(a, a).masked_fill(largest == 0, 1).sqrt()
-        distance = (2 * c**0.5 * along / (room * self._room(x) * length)).asinh() / c**0.5
+        sinh = 2 * along / (room * self._room(x) * length)  # sinh(√c · distance) / √c
+        distance = sinh * angle_over_sinh(c * sinh.square())
         return (distance if signed else distance.abs()).squeeze(-1)
 
     def way_inside(self, x: Tensor, euclidean_gradient: Tensor) -> Tensor:
@@ -210,7 +226,7 @@ class PoincareBall(_Hyperbolic):
         return x * room.where(room <= 2 * rim(x), 0) / 2
 
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._c * _dot(x - y, x - y) / (self._room(x) * self._room(y))
+        return _dot(x - y, x - y) / (self._room(x) * self._room(y))
 
     def _room(self, x: Tensor) -> Tensor:
         return _room(x, self._c)
@@ -224,6 +240,9 @@ class PoincareBall(_Hyperbolic):
         direction = direction / direction.abs().amax(-1, keepdim=True)
         near_rim = direction * (0.99 / (self._c * _dot(direction, direction)).sqrt())
         return torch.where(is_inside, x, near_rim)
+
+    def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return _rounded_into_ball(x, dtype, self._c)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self.exp0(noise / (2 * (self._c * noise.shape[-1]) ** 0.5))
@@ -278,22 +297,28 @@ class Hyperboloid(_Hyperbolic):
     capabilities = CLOSED_FORM
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
-        return u + self._c * (_dot(x, u) - 2 * x[..., :1] * u[..., :1]) * x
+        c, (time, space) = self._c, _split(u)
+        normal = c * (_dot(x[..., 1:], space) - x[..., :1] * time)
+        return self._tangent(x, space + normal * x[..., 1:])
+
+    def _tangent(self, x: Tensor, space: Tensor) -> Tensor:
+        """The tangent vector at x with this space part."""
+        c = self._c
+        time = c**0.5 * _dot(x[..., 1:], space) / _height(x[..., 1:], c)
+        return torch.cat([time, space], dim=-1)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         coordinates = self.tangent_space_at(x).coordinates(u)
         squared = self._c * _dot(coordinates, coordinates)
-        length = squared.clamp_min(epsilon(x)).sqrt()
-        is_short = squared < epsilon(x)
-        angle = length.clamp_max(-2 * math.log(rim(x)))  # From one rim to the other.
-        cosh = torch.where(is_short, 1 + squared / 2, angle.cosh())
-        moved = cosh * x + torch.where(is_short, 1 + squared / 6, angle.sinh() / length) * u
+        longest = (2 * math.log(rim(x))) ** 2  # From one rim to the other.
+        share, squared = (squared / longest).clamp_min(1).rsqrt(), squared.clamp_max(longest)
+        moved = cosh_of_root(squared) * x + share * sinh_over_argument(squared) * u
         reach = (self._c * _dot(moved[..., 1:], moved[..., 1:]) * (rim(x) / 2) ** 2).clamp_min(1)
         return self._project(moved * reach.rsqrt())
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        separation = self._separation(x, y)
-        return double_angle_over_sinh(separation) * (y - x - 2 * separation * x)
+        s = self._c * self._separation(x, y)
+        return self._tangent(x, double_angle_over_sinh(s) * (y - x - 2 * s * x)[..., 1:])
 
     def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         here, there = self.tangent_space_at(x), self.tangent_space_at(y)
@@ -302,7 +327,8 @@ class Hyperboloid(_Hyperbolic):
 
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         # By way of the ball. Minkowski's form itself cancels far from the origin.
-        (x_time, x_space), (y_time, y_space) = (_split(self._c**0.5 * point) for point in (x, y))
+        c, x_space, y_space = self._c, x[..., 1:], y[..., 1:]
+        x_time, y_time = _height(x_space, c), _height(y_space, c)
         chord = x_space / (1 + x_time) - y_space / (1 + y_time)
         return _dot(chord, chord) * (1 + x_time) * (1 + y_time) / 4
 
@@ -313,11 +339,43 @@ class Hyperboloid(_Hyperbolic):
         space = x[..., 1:]
         return torch.cat([(1 / self._c + _dot(space, space)).sqrt(), space], dim=-1)
 
+    def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return _rounded_onto_hyperboloid(x, dtype, self._c)
+
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self._project(noise / (self._c * noise.shape[-1]) ** 0.5)
 
     def tangent_dimension(self, x: Tensor) -> int:
         return x.numel() - math.prod(x.shape[:-1])
+
+
+def _checked(c: Tensor) -> Tensor:
+    if not everywhere((c > 0) & c.isfinite()):
+        raise OffManifoldError(
+            "c, the negated curvature, must be positive and finite. To keep a learned one so, "
+            "make it a ManifoldParameter on Positive()."
+        )
+    return widen(c.reshape(()))
+
+
+def _height(space: Tensor, c: float | Tensor) -> Tensor:
+    """√c · x₀. As that product, its derivative in c would be a difference of terms of size 1/c."""
+    return (1 + c * _dot(space, space)).sqrt()
+
+
+def _rounded_into_ball(x: Tensor, dtype: torch.dtype, c: float | Tensor) -> Tensor:
+    """A point that rounding would put on the rim moves inwards by one rounding."""
+    plain = x.detach().to(dtype).to(x.dtype)
+    return x.where(c * _dot(plain, plain) < 1, (1 - torch.finfo(dtype).eps) * x).to(dtype)
+
+
+def _rounded_onto_hyperboloid(x: Tensor, dtype: torch.dtype, c: float | Tensor) -> Tensor:
+    """A point stops before x₀ overflows, as it does at the rim in any dtype."""
+    limits, space = torch.finfo(dtype), x[..., 1:]
+    if limits.max**2 > torch.finfo(x.dtype).max:
+        return x.to(dtype)
+    space = space * (_dot(space, space) / (limits.max / 2) ** 2).clamp_min(1).rsqrt()
+    return rounded(torch.cat([_height(space, c) / c**0.5, space], dim=-1), dtype)
 
 
 def _room(x: Tensor, c: float | Tensor) -> Tensor:

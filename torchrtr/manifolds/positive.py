@@ -10,6 +10,7 @@ from .base import Manifold
 from .boundary import scaled_to_the_point
 from .branching import anywhere
 from .capabilities import CLOSED_FORM
+from .precision_rule import rounded
 from .retraction import Retraction
 from .tangent_space import Curvature, Scaled
 
@@ -71,6 +72,9 @@ class Positive(Manifold):
     def _project(self, x: Tensor) -> Tensor:
         return made_positive(self, x)
 
+    def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return rounded_above_zero(x, dtype)
+
     def _from_noise(self, noise: Tensor) -> Tensor:
         return noise.exp()
 
@@ -82,6 +86,12 @@ class Positive(Manifold):
 
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
+
+
+def rounded_above_zero(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """An entry that would underflow becomes the dtype's smallest number."""
+    limits = torch.finfo(dtype)
+    return rounded(x.clamp_min(limits.tiny * limits.eps), dtype)
 
 
 def made_positive(manifold: Manifold, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from .branching import anywhere, everywhere, is_tracked
 from .capabilities import CLOSED_FORM
 from .implicit import eigenpairs, eigenvalues, finite_part, variation
 from .matrices import add_product, exponential, hermitian_part, identity_like
+from .precision_rule import rounded
 from .retraction import OffManifoldError, Retraction
 from .smooth import real_product, squared_norms
 from .spectral import Eigenpairs, Scalar, matrix_function, trace_function
@@ -146,6 +147,15 @@ class SymmetricPositiveDefinite(Manifold):
         raised = matrix_function(x / largest, Scalar(lambda each: each.clamp_min(least), least))
         mended = hermitian_part(largest * raised)
         return torch.where(indefinite[..., None, None], mended, x)
+
+    def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Where rounding costs definiteness, the diagonal is raised by its row's errors."""
+        plain, limits = x.detach().to(dtype).to(x.dtype), torch.finfo(dtype)
+        is_lost = torch.linalg.cholesky_ex(plain).info != 0
+        errors = (plain - x.detach()).abs().nan_to_num(0, 0).sum(-1)
+        # The raised diagonal is rounded too.
+        margin = limits.eps * (plain.diagonal(dim1=-2, dim2=-1).abs() + errors + limits.tiny)
+        return rounded(x + (errors + margin).where(is_lost[..., None], 0).diag_embed(), dtype)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return hermitian_part(exponential(hermitian_part(noise) / (2 * noise.shape[-1]) ** 0.5))

@@ -16,7 +16,7 @@ from .base import Manifold
 from .branching import anywhere, greatest, is_tracked
 from .capabilities import CLOSED_FORM
 from .implicit import variation, with_derivatives
-from .positive import made_positive
+from .positive import made_positive, rounded_above_zero
 from .retraction import Retraction
 from .sphere import Sphere
 from .tangent_space import Curvature, Scaled
@@ -84,6 +84,9 @@ class _Probabilities(Manifold):
 
     def _lowest_vertex(self, costs: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return rounded_above_zero(x, dtype)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self._project((noise / 2).exp())

@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from torch import Tensor
 
-from .._modes import with_exact_products
 from .._options import check_callable, check_number
+from .precision_rule import Rounding, in_working_precision, rounded
 
 PolarForm = tuple[Tensor, Callable[[Tensor], Tensor]]
 """A tall matrix, and the function that makes a point of its polar factor."""
@@ -57,10 +57,11 @@ class Retraction:
         check_number("A retraction's radius", self.radius, ends="(]")
         check_callable("local_radius", self.local_radius)
 
-    @with_exact_products
+    @in_working_precision
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         return self.function(x, u)
 
+    @in_working_precision
     def radius_at(self, x: Tensor) -> float:
         """ϱ(x), the longest step from `x`."""
         if self.local_radius is None:
@@ -72,6 +73,10 @@ class Retraction:
 
     def __hash__(self) -> int:
         return hash((self.order, self.radius, self.name))
+
+    def _rounding(self, _: str) -> Rounding:
+        manifold = getattr(self.function, "__self__", None)
+        return getattr(manifold, "_rounded_point", rounded)
 
     def _identity(self) -> tuple[object, ...]:
         # Python tells the methods of two equal manifolds apart; compare their parts instead.

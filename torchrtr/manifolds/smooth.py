@@ -15,7 +15,8 @@ _SINC = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _ANGLE_OVER_SINE = [4**k / ((2 * k + 1) * math.comb(2 * k, k)) for k in range(8)]
 _ARCSIN_SQUARED = [0.0] + [term / (k + 1) for k, term in enumerate(_ANGLE_OVER_SINE)]
 _ANGLE_OVER_SINH = [(-1) ** k * term for k, term in enumerate(_ANGLE_OVER_SINE)]
-_ARCSINH_SQUARED = [-((-1) ** k) * term for k, term in enumerate(_ARCSIN_SQUARED)]
+_COSH, _SINHC = ([abs(term) for term in series] for series in (_COS, _SINC))
+_ARCSINH_OVER_ARGUMENT = [(-1 / 4) ** k * math.comb(2 * k, k) / (2 * k + 1) for k in range(8)]
 _TANH_OVER_ARGUMENT = [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925, 21844 / 6081075]
 
 
@@ -65,9 +66,9 @@ def double_angle_over_sine(sine_squared: Tensor) -> Tensor:
     )
 
 
-def arcsinh_squared(sinh_squared: Tensor) -> Tensor:
-    """θ² as a function of sinh²θ."""
-    return _with_series(sinh_squared, _ARCSINH_SQUARED, lambda s: s.sqrt().asinh().square())
+def angle_over_sinh(sinh_squared: Tensor) -> Tensor:
+    """θ / sinh θ as a function of sinh²θ."""
+    return _of_root(sinh_squared, _ARCSINH_OVER_ARGUMENT, lambda sinh: sinh.asinh() / sinh)
 
 
 def double_angle_over_sinh(sinh_squared: Tensor) -> Tensor:
@@ -79,10 +80,26 @@ def double_angle_over_sinh(sinh_squared: Tensor) -> Tensor:
 
 def tanh_over_argument(square: Tensor) -> Tensor:
     """tanh(θ) / θ as a function of θ²."""
+    return _of_root(square, _TANH_OVER_ARGUMENT, lambda angle: angle.tanh() / angle)
+
+
+def cosh_of_root(square: Tensor) -> Tensor:
+    """cosh θ as a function of θ²."""
+    return _of_root(square, _COSH, torch.cosh)
+
+
+def sinh_over_argument(square: Tensor) -> Tensor:
+    """sinh(θ) / θ as a function of θ²."""
+    return _of_root(square, _SINHC, lambda angle: angle.sinh() / angle)
+
+
+def _of_root(
+    square: Tensor, coefficients: Sequence[float], formula: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """An even function whose value is accurate near 0, so that only derivatives need the series."""
     if is_tracked(square):
-        return _with_series(square, _TANH_OVER_ARGUMENT, lambda s: s.sqrt().tanh() / s.sqrt())
-    argument = square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
-    return argument.tanh() / argument
+        return _with_series(square, coefficients, lambda s: formula(s.sqrt()))
+    return formula(square.clamp_min(torch.finfo(square.dtype).tiny).sqrt())
 
 
 def _with_series(
