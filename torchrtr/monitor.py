@@ -36,7 +36,8 @@ class TensorBoardLogger:
 
     Args:
         optimizer: any of torchrtr's, or one that `riemannian` has wrapped.
-        writer_or_dir: a `SummaryWriter`, which is left open, or a directory to write to.
+        writer_or_dir: a `SummaryWriter`, which is left open and keeps its own layout of charts, or
+            a directory to write to.
         every: log every so many iterations. The end of `minimize` is always logged.
         lambda_min_every: estimate λmin and λmax every so many iterations; 0 or None for never.
             "auto" is `every` for second-order methods, 50 if `closure` is given, and else never.
@@ -118,12 +119,6 @@ class _Writer:
         self.writer, self.closure, self.is_thrifty = writer, closure, is_thrifty
         self._every, self._lambda_min_every = every, lambda_min_every
         self._last_written: dict[str, int] = {}
-        if hasattr(writer, "add_custom_scalars") and is_first_rank():
-            charts = {
-                title: ["Multiline", [f"^torchrtr/{tag}$" for tag in tags]]
-                for title, tags in _CHARTS.items()
-            }
-            writer.add_custom_scalars({"torchrtr": charts})
 
     def wants(self, iteration: int, *, final: bool) -> bool:
         return (
@@ -171,7 +166,15 @@ def record_writer(writer: Any) -> Callable[..., None]:
 
 
 def open_writer(directory: str | os.PathLike[str]) -> Any:
+    """A writer with our charts. A run has only one layout, so a user's own writer gets none."""
     from torch.utils.tensorboard import SummaryWriter  # Slow to import, and often not needed.
 
     # With the default queue of 10 events, each iteration would wait for the writer's thread.
-    return SummaryWriter(os.fspath(directory), max_queue=1000, flush_secs=5)
+    writer = SummaryWriter(os.fspath(directory), max_queue=1000, flush_secs=5)
+    if is_first_rank():
+        charts = {
+            title: ["Multiline", [f"^torchrtr/{tag}$" for tag in tags]]
+            for title, tags in _CHARTS.items()
+        }
+        writer.add_custom_scalars({"torchrtr": charts})
+    return writer

@@ -7,6 +7,7 @@ from unittest.mock import ANY, Mock
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -134,16 +135,33 @@ def test_named_norms_the_spectrum_and_the_constraint_are_logged(tmp_path, make):
     assert {name: logged[name][0] for name in expected} == pytest.approx(expected, abs=1e-6)
 
 
-def test_the_verdict_is_text_and_the_layout_finds_its_curves(tmp_path):
+def test_the_verdict_is_text_and_the_layout_finds_its_curves(tmp_path, monkeypatch):
     x, cost = rayleigh()
     optimizer, writer = rt.RTR([("x", x)]), Mock(SummaryWriter)
-    with rt.TensorBoardLogger(optimizer, writer):
+    monkeypatch.setattr(torch.utils.tensorboard, "SummaryWriter", Mock(return_value=writer))
+    with rt.TensorBoardLogger(optimizer, tmp_path):
         result = optimizer.minimize(cost)
     writer.add_text.assert_called_once_with("torchrtr/verdict", ANY, result.iterations)
     assert result.status in writer.add_text.call_args.args[1]
     tags = {call.args[0] for call in writer.add_scalar.call_args_list}
     for _, patterns in writer.add_custom_scalars.call_args.args[0]["torchrtr"].values():
         assert all(any(re.match(pattern, tag) for tag in tags) for pattern in patterns)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda writer: rt.TensorBoardLogger(rt.RTR([rayleigh()[0]]), writer).close(),
+        lambda writer: rt.maxcut(1 - torch.eye(3), log=writer),
+        lambda writer: rt.minimize_batch(torch.sum, torch.eye(2), rt.Sphere(), log=writer),
+    ],
+)
+def test_a_users_writer_keeps_its_own_layout(use, tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_custom_scalars({"mine": {"accuracy": ["Multiline", ["train", "test"]]}})
+        use(writer)
+    (layout,) = EventAccumulator(str(tmp_path)).Reload().Tensors("custom_scalars__config__")
+    assert b"mine" in layout.tensor_proto.string_val[0]
 
 
 @pytest.mark.parametrize("seed", range(3))
