@@ -124,6 +124,7 @@ CASES = [
     Case(rt.LevelSet(egg_cut_by_a_plane), (5,), 3),
     Case(rt.LevelSet(orthonormality), (3, 2), 8, complex=True),
 ]
+ONE_OF_EACH = list({type(case.manifold): case for case in reversed(CASES)}.values())
 
 
 def having(method):

@@ -70,7 +70,7 @@ def with_gradients(solved: Solved) -> tuple[Values, Tensor]:
     objective, space = solved.objective, solved.objective.space
     # Problems that failed stay out of the graph, where 0 · NaN would spoil a shared gradient.
     rows = solved.converged.nonzero()[:, 0]
-    first = (rows if len(rows) else solved.loss.isfinite().nonzero()[:, 0])[:1]
+    first = (rows if len(rows) else solved.loss.isfinite().nonzero()[:, 0].to(rows))[:1]
     if not len(solved.loss):  # An empty batch must not break a training loop's backward().
         return [x.requires_grad_() for x in solved.values], solved.loss.requires_grad_()
     if not len(first):
@@ -171,6 +171,7 @@ class _Graph:
             torch.zeros_like(x) if v is None else v
             for v, x in zip(of_values, solved.values, strict=True)
         ]
+        of_loss = None if of_loss is None else of_loss.to(space.device)
         moves_point = (space.flatten(upstream) != 0).any(1)
         is_used = moves_point if of_loss is None else moves_point | (of_loss != 0)
         undefined = {_NOT_CONVERGED: is_used & ~solved.converged}
@@ -249,7 +250,7 @@ def _turns_the_basis(point: BatchPoint, upstream: Values) -> Tensor:
     for part, x, v in zip(point.space.parts, point.values, upstream, strict=True):
         if (vertical := part.vertical_slope(x, v)) is not None:
             vertical, x, v = (each.flatten(1).norm(dim=1) for each in (vertical, x, v))
-            turns |= vertical > point.epsilon**0.5 * x * v
+            turns |= (vertical > point.epsilon**0.5 * x * v).to(turns.device)
     return turns
 
 

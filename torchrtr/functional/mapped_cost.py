@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._random import RandomState
 from ..objective.closure import as_loss
 from ..objective.space import Values
 from .problem import Problem, map_tensors, require_reverse_mode
@@ -26,14 +27,20 @@ class MappedCost:
 
     def __call__(self, rows: Tensor, points: Values) -> Tensor:
         # Rows come in order, so all of them need no copy.
-        mapped = [each if len(rows) == self._count else each[rows] for each in self._mapped]
+        mapped = [
+            each if len(rows) == self._count else each[rows.to(each.device)]
+            for each in self._mapped
+        ]
         try:
             losses = torch.func.vmap(self._of_one)(points, mapped)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             raise
         except (RuntimeError, TypeError) as error:
-            with torch.random.fork_rng(devices=[]):  # A plain mistake in the cost raises here.
+            before = RandomState()
+            try:  # A plain mistake in the cost raises here.
                 self._of_one([x[0] for x in points], [each[0] for each in mapped])
+            finally:
+                before.restore()
             cause = str(error).partition("\n")[0]
             raise RuntimeError(f"{_ADVICE} The cause: {cause}") from error
         return require_reverse_mode(losses)

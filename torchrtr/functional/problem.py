@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._modes import autocast_types, eager_models, full_precision
 from .._precision import widen
+from .._random import devices_in_use
 from ..manifolds import Manifold
 from ..objective.kernels import plain_attention
 from ..objective.space import Values, check_solvable
@@ -46,7 +47,7 @@ def solving_modes(devices: Iterable[torch.device]) -> Iterator[None]:
     """For a solve and its derivative: no graph, full precision, and plain attention."""
     with (
         torch.no_grad(),
-        full_precision(devices),
+        full_precision(devices_in_use(devices)),
         eager_models(),
         plain_attention(),
     ):
@@ -69,7 +70,7 @@ class Problem:
         starts, self.manifolds = _parts(start, manifold)
         check_solvable(starts)
         map_tensors(require_reverse_mode, (starts, args))
-        self._devices = {x.device for x in starts}
+        self._devices = devices_in_use(x.device for x in starts)
         self._autocast = autocast_types(self._devices)
         self._dtypes = [x.dtype for x in starts]
         self._widens = bool(self._autocast) or any(widen(x) is not x for x in starts)

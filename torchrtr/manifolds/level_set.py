@@ -85,7 +85,7 @@ class _Equations:
                 f"The constraint h must return a tensor with entries, not {type(value).__name__}. "
                 "Join several constraints with torch.stack or torch.cat."
             )
-        return value
+        return value.to(flat.device)
 
 
 class _Kernel(TangentSpace):

@@ -41,7 +41,7 @@ class BatchObjective:
         try:
             losses = self._cost(rows, values)
             self.loss_dtype = losses.dtype
-            return losses
+            return losses.to(self.space.device)
         except DATA_ERRORS as error:
             if len(rows) == 1:
                 self.errors[int(rows)] = error
@@ -221,4 +221,4 @@ class BatchPoint:
 def chosen(mask: Tensor, first: Values, second: Values) -> Values:
     """For each problem, its point of `first` if the mask is set and otherwise that of `second`."""
     pairs = zip(first, second, strict=True)
-    return [torch.where(mask.view(-1, *[1] * (x.ndim - 1)), x, y) for x, y in pairs]
+    return [torch.where(mask.to(x.device).view(-1, *[1] * (x.ndim - 1)), x, y) for x, y in pairs]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._precision import epsilon
+from .._random import generator_on
 from ..manifolds import Manifold
 from ..manifolds.base import real_entries
 from ..manifolds.own_metric import tangent_space
@@ -89,6 +90,7 @@ class Copies:
         return torch.stack([torch.zeros_like(x[0]) if way is None else way for way in ways])
 
     def equivalent_points(self, x: Tensor, generator: torch.Generator) -> Tensor | None:
+        generator = generator_on(x.device, generator)
         return self._on_a_quotient(lambda manifold, x: manifold.equivalent_point(x, generator), x)
 
     def vertical_slope(self, x: Tensor, gradient: Tensor) -> Tensor | None:
@@ -108,6 +110,8 @@ class BatchSpace:
 
     Attributes:
         size: the real entries of one problem's point.
+        device: where the flat vectors and the problems' numbers are. For parts on several devices
+            it is the CPU, whose tensors alone can index those of any other.
         step_limit: as for one problem, the largest of the retractions' radii.
     """
 
@@ -116,7 +120,9 @@ class BatchSpace:
         pairs = list(zip(manifolds, examples, strict=True))
         self.parts = [Copies(manifold, x) for manifold, x in pairs]
         self._examples, self.sizes = examples, [real_entries(x) for x in examples]
-        self.size, self.device = sum(self.sizes), examples[0].device
+        self.size = sum(self.sizes)
+        devices = {x.device for x in examples}
+        self.device = devices.pop() if len(devices) == 1 else torch.device("cpu")
         self.epsilon = max(map(epsilon, examples))
         self.step_limit = max(part.radius for part in self.parts)
 
@@ -127,7 +133,8 @@ class BatchSpace:
     def flatten(self, tensors: Values) -> Tensor:
         reals = (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in tensors)
         pieces = [
-            x.reshape(len(x), size).double() for x, size in zip(reals, self.sizes, strict=True)
+            x.reshape(len(x), size).to(self.device, torch.float64)
+            for x, size in zip(reals, self.sizes, strict=True)
         ]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
 
@@ -135,7 +142,7 @@ class BatchSpace:
         tensors = []
         for piece, like in zip(flat.split(self.sizes, dim=1), self._examples, strict=True):
             entries = torch.complex(piece[:, ::2], piece[:, 1::2]) if like.is_complex() else piece
-            tensors.append(entries.to(like.dtype).reshape(len(flat), *like.shape))
+            tensors.append(entries.to(like).reshape(len(flat), *like.shape))
         return tensors
 
 

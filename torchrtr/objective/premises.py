@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._random import private_generator
+from .._random import generator_on, private_generator
 from ..linalg.norms import normalized
 from .noise import rounding_noise, survey
 from .point import Point
@@ -59,7 +59,9 @@ def _lacks_invariance(point: Point) -> str | None:
     space = point.space
     generator = private_generator(space.device, "invariance")
     for k, (geometry, x) in enumerate(zip(space.geometries, point.values, strict=True)):
-        twin = geometry.manifold.equivalent_point(x, generator) if point.used[k] else None
+        if not point.used[k]:
+            continue
+        twin = geometry.manifold.equivalent_point(x, generator_on(x.device, generator))
         if twin is None:
             continue
         loss = _loss_with(point, k, twin)

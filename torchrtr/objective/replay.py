@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._modes import CallersPrecision, eager_models, full_precision
+from .._random import RandomState, devices_in_use
 
 # The functions that update running statistics, and where among their arguments those stand.
 _STATISTICS_AT = {
@@ -26,11 +27,10 @@ class Replay:
     """
 
     def __init__(self, devices: Sequence[torch.device], *, first_call_counts: bool = True) -> None:
-        self._devices = set(devices)
-        self._accelerators = [device for device in self._devices if device.type != "cpu"]
+        self._devices = devices_in_use(devices)
         self._precision = CallersPrecision(self._devices)
         self._has_effects = None if first_call_counts else True
-        self._random_state = [] if first_call_counts else self._get_random_state()
+        self._random_state = None if first_call_counts else RandomState(self._devices)
         self._statistics: dict[Tensor, Tensor] = {}
 
     def for_another_closure(self) -> "Replay":
@@ -60,9 +60,9 @@ class Replay:
             self._precision.enter(stack)
             if self._has_effects is None:
                 self._watch_first_call(stack)
-            elif self._has_effects:
-                stack.callback(self._set_random_state, self._get_random_state())
-                self._set_random_state(self._random_state)
+            elif self._has_effects and self._random_state:
+                stack.callback(RandomState(self._devices).restore)
+                self._random_state.restore()
                 stack.callback(_restore, self._watch_statistics(stack))
             yield
 
@@ -80,23 +80,13 @@ class Replay:
 
     def _watch_first_call(self, stack: ExitStack) -> None:
         """Most closures draw no random numbers and keep no statistics, and need no replay."""
-        self._random_state = self._get_random_state()
+        self._random_state = before = RandomState(self._devices)
         statistics = self._watch_statistics(stack)
 
         def note_effects() -> None:
-            unchanged = map(torch.equal, self._random_state, self._get_random_state())
-            self._has_effects = bool(statistics) or not all(unchanged)
+            self._has_effects = bool(statistics) or not before.is_current()
 
         stack.callback(note_effects)
-
-    def _get_random_state(self) -> list[Tensor]:
-        others = [torch.get_device_module(d).get_rng_state(d) for d in self._accelerators]
-        return [torch.get_rng_state(), *others]
-
-    def _set_random_state(self, states: list[Tensor]) -> None:
-        torch.set_rng_state(states[0])
-        for device, state in zip(self._accelerators, states[1:], strict=True):
-            torch.get_device_module(device).set_rng_state(state, device)
 
 
 class _StatisticsKeeper(TorchFunctionMode):

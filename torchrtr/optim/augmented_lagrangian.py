@@ -123,7 +123,8 @@ class _Rounds:
     def __init__(self, method: AugmentedLagrangian, closure: Closure, warm: Tensor | None) -> None:
         self._started, self._results = time.perf_counter(), list[Result]()
         self._method, self._optimizer, self._closure = method, method.optimizer, closure
-        self._optimizer._bind(closure)  # Puts the parameters on their manifolds.
+        # Binding puts the parameters on their manifolds.
+        self._device = self._optimizer._bind(closure).space.device
         with self._looking_at(closure) as point:
             self._like = [part.detach() for part in self._parts()]
             jacobian = Jacobian(point, self._constraints)
@@ -135,7 +136,7 @@ class _Rounds:
                 )
             self._first_slope = point.euclidean_grad_norm
             scale = self._first_slope * point.size or abs(point.loss) or 1.0
-            values = warm if warm is not None and warm.shape == c.shape else torch.zeros_like(c)
+            values = torch.zeros_like(c) if warm is None or warm.shape != c.shape else warm.to(c)
             equalities = flatten(self._like[0]).numel()
             self.multipliers = Multipliers(values, equalities, method.tol, point.epsilon)
             self.multipliers.start(c, slopes, scale, point.size)
@@ -287,7 +288,7 @@ class _Rounds:
                 loss = self._closure()
             extra = term(self._constraints())
             if not watch.was_called:
-                return as_loss(loss) + extra
+                return as_loss(loss).to(extra.device) + extra
             if extra.requires_grad:
                 extra.backward()
             return extra
@@ -300,7 +301,7 @@ class _Rounds:
             function, some = getattr(self._method, name), self._optimizer._parameters[0]
             part = some.new_zeros(0).real if function is None else function()
             if isinstance(part, tuple | list) and part and all(isinstance(p, Tensor) for p in part):
-                part = torch.cat([each.flatten() for each in part])
+                part = torch.cat([each.flatten().to(part[0].device) for each in part])
             is_number = isinstance(part, Tensor) and (
                 part.is_floating_point() or (part.is_complex() and name == "equality")
             )
@@ -314,7 +315,7 @@ class _Rounds:
         return parts
 
     def _constraints(self) -> Tensor:
-        return torch.cat([flatten(part) for part in self._parts()])
+        return torch.cat([flatten(part).to(self._device) for part in self._parts()])
 
     def _measure(self, point: Point) -> Tensor:
         """The constraints. A variable that tends to 0, as under x ≥ 0, keeps its earlier size."""
@@ -370,4 +371,4 @@ def _extents(point: Point) -> Tensor:
 
 def _shaped(flat: Tensor, like: Tensor) -> Tensor:
     entries = torch.complex(flat[::2], flat[1::2]) if like.is_complex() else flat
-    return entries.to(like.dtype).view(like.shape)
+    return entries.to(like).view(like.shape)

@@ -51,7 +51,7 @@ class BatchTrustRegion:
 
     def __init__(self, objective: BatchObjective, starts: Values, options: BatchOptions) -> None:
         self._objective, self._options, space = objective, options, objective.space
-        self.state = BatchState(starts, space.size)
+        self.state = BatchState(starts, space.size, space.device)
         self._generator = private_generator(space.device, "batch", options.tolerances.seed)
         self._last: BatchPoint | None = None
         self._max_radius = min(options.region.max_radius or math.inf, space.step_limit)

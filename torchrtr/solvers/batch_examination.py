@@ -207,12 +207,13 @@ class BatchExamination:
             x, gradient = point.values[k], point.euclidean_gradient[k]
             if (direction := part.way_inside(x, gradient)) is None:
                 continue
-            slopes = -real_product(direction, gradient).reshape(len(x), -1).sum(1) / point.units
+            slopes = -real_product(direction, gradient).reshape(len(x), -1).sum(1)
+            slopes = slopes.to(point.space.device) / point.units
             declined = (eps_g or 0.0) / point.units * norms(point.position).clamp_min(1)
             least = self._harmless + declined
             if not (asked := slopes > GROWTH * least).any():
                 continue
-            lengths = (GROWTH * least / slopes)[asked].view(-1, *[1] * (x.ndim - 1))
+            lengths = (GROWTH * least / slopes)[asked].to(x.device).view(-1, *[1] * (x.ndim - 1))
             values = [each[asked] for each in point.values]
             values[k] = part.place(x[asked] + lengths.to(x.dtype.to_real()) * direction[asked])
             change = (
@@ -223,7 +224,7 @@ class BatchExamination:
             is_lost = (values[k] - x[asked]).flatten(1).norm(dim=1) < (
                 lengths * direction[asked]
             ).flatten(1).norm(dim=1) / 2
-            falls[asked] |= (change < -least[asked]) | is_lost
+            falls[asked] |= (change < -least[asked]) | is_lost.to(falls.device)
         return falls
 
     def _premises_hold(self) -> Tensor:

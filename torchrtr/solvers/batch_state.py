@@ -33,11 +33,9 @@ class BatchState:
         radius, lambda_min: NaN while there is none.
     """
 
-    def __init__(self, starts: Values, size: int) -> None:
+    def __init__(self, starts: Values, size: int, device: torch.device) -> None:
         def filled(value: float, *shape: int) -> Tensor:
-            return torch.full(
-                (len(starts[0]), *shape), value, dtype=torch.float64, device=starts[0].device
-            )
+            return torch.full((len(starts[0]), *shape), value, dtype=torch.float64, device=device)
 
         self.values = [x.clone() for x in starts]
         self.stage = filled(Stage.RUNNING).long()
