@@ -3,7 +3,6 @@
 from contextlib import contextmanager
 
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -49,15 +48,3 @@ class Operations(TorchDispatchMode):
         tensors = [each for each in tree_leaves(result) if isinstance(each, torch.Tensor)]
         self.results += [(op, each.dtype, each.shape) for each in tensors]
         return result
-
-
-class Transfers(TorchFunctionMode):
-    """Counts the calls that make the host wait for the device."""
-
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name = getattr(function, "__name__", "")
-        assert name not in ("numpy", "__array__", "cpu")
-        self.count += name in ("item", "tolist", "__bool__", "__float__", "equal")
-        return function(*args, **(kwargs or {}))

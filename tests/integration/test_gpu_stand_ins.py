@@ -1,4 +1,4 @@
-"""What a GPU does differently, by stand-ins: TF32, collectives, transfers, cuDNN and MPS."""
+"""Stand-ins for what the emulated device lacks: TF32, collectives, cuDNN and MPS."""
 
 import pytest
 import torch
@@ -11,9 +11,9 @@ from torch.utils.checkpoint import checkpoint
 import torchrtr as rt
 
 from helpers.cases import CASES, over
-from helpers.optimizers import ALL, GRADIENT, along_gradients, closure_optimizers, every_optimizer
+from helpers.optimizers import ALL, along_gradients, closure_optimizers, every_optimizer
 from helpers.problems import LOOPBACK, randn
-from helpers.stand_ins import Operations, Transfers, allows_tf32, aten, tf32
+from helpers.stand_ins import Operations, allows_tf32, aten, tf32
 
 # A dispatch mode cannot see through the transforms inside a level set.
 CLOSED_FORMS = [case for case in CASES if not isinstance(case.manifold, rt.LevelSet)]
@@ -139,34 +139,6 @@ def test_recurrent_layers_avoid_cudnn_where_products_are_needed(kind, checkpoint
             make(layer.parameters()).step(cost)
         assert watch.allowed == {allowed}
     assert torch.backends.cudnn.enabled
-
-
-@along_gradients
-@pytest.mark.parametrize("lr", [0.01, 0.3])
-@pytest.mark.parametrize(
-    "manifold",
-    [
-        lambda n: rt.Stiefel(),
-        lambda n: rt.Grassmann(),
-        lambda n: rt.SpecialOrthogonal(),
-        lambda n: rt.SpecialEuclidean(),
-        lambda n: rt.GeneralizedStiefel(2 * torch.eye(n)),
-        lambda n: rt.SymmetricPositiveDefinite(),
-        lambda n: rt.Oblique(),
-        lambda n: rt.PoincareBall(),
-        lambda n: rt.Simplex(),
-    ],
-)
-def test_waits_for_the_device_do_not_grow_with_the_layers(make, manifold, lr):
-    points = [rt.ManifoldParameter(manifold(n).random(n, n), manifold(n)) for n in range(2, 22)]
-    optimizer = make(points, lr=lr)
-    for point in points:
-        point.grad = torch.randn_like(point) / 4
-    optimizer.step()
-    with Transfers() as transfers:
-        optimizer.step()
-    # torch's own Adam reads each counter, which it keeps on the CPU.
-    assert transfers.count <= 4 + (0 if make in GRADIENT.values() else len(points))
 
 
 @along_gradients

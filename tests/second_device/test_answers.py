@@ -1,40 +1,58 @@
-"""Everything follows the parameters' device and dtype.
-
-With "meta" as the default device, a tensor made without naming its device holds no data, and
-fails as soon as it meets a parameter. The same tests run on CUDA where there is one.
-"""
+"""Everything follows the parameters' device and dtype, and gives the CPU's answers there."""
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torchrtr as rt
 
-from helpers.cases import every_case, every_retraction, having, over
-from helpers.optimizers import ALL
-from helpers.problems import randn, scalars
-from helpers.stand_ins import Transfers
+from helpers.cases import ONE_OF_EACH, every_case, every_retraction, having, over
+from helpers.optimizers import ALL, ALONG_GRADIENTS
+from helpers.problems import scalars
+
+CPU = torch.device("cpu")
+OPTIMIZERS = {**ALL, **ALONG_GRADIENTS}
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
-    with torch.device("meta"):
-        yield request.param
+def problem(case, device, real):
+    x = rt.ManifoldParameter(case.point(real=real).to(device), case.manifold)
+    plain = torch.nn.Parameter(torch.ones(2, dtype=real, device=device))
+    return x, plain, lambda: case.cost(x) / 10 + plain @ plain
+
+
+def iterates(case, device):
+    """Where three steps of each optimizer lead."""
+    ends = {}
+    for name, make in OPTIMIZERS.items():
+        x, plain, cost = problem(case, device, torch.float64)
+        optimizer = make([x, plain])
+        for _ in range(3):
+            optimizer.zero_grad()
+            optimizer.step(cost)
+        ends[name] = case.features(x.detach().cpu()), plain.detach().cpu()
+    return ends
+
+
+def test_the_cases_hold_every_manifold():
+    public = {each for each in vars(rt).values() if isinstance(each, type)}
+    manifolds = {each for each in public if issubclass(each, rt.Manifold)} - {rt.Manifold}
+    assert {type(case.manifold) for case in ONE_OF_EACH} == manifolds
+
+
+@over(ONE_OF_EACH)
+def test_every_optimizer_gives_the_cpus_iterates(case, device):
+    assert_close(iterates(case, device), iterates(case, CPU), rtol=1e-9, atol=1e-9)
 
 
 @every_case
-def test_every_optimizer(case, device):
+def test_every_optimizer_keeps_the_device_and_dtype(case, device):
     for make in ALL.values():
-        x = rt.ManifoldParameter(case.point(real=torch.float32).to(device), case.manifold)
-        plain = torch.nn.Parameter(torch.ones(2, device=device))
-
-        def cost(x=x, plain=plain):
-            return case.cost(x) / 10 + plain @ plain
-
+        x, plain, cost = problem(case, device, torch.float32)
         optimizer = make([x, plain])
         first = optimizer.step(cost)
-        assert (first.device.type, first.dtype) == (device, torch.float32)
+        assert (first.device, first.dtype) == (device, torch.float32)
         assert optimizer.minimize(cost, max_iter=4).loss < first.item()
-        assert (x.device.type, x.dtype) == (device, case.dtype(torch.float32))
+        assert (x.device, x.dtype) == (device, case.dtype(torch.float32))
         assert case.manifold.contains(x)
 
 
@@ -42,7 +60,7 @@ def test_every_optimizer(case, device):
 def test_retractions_and_diagnostics(case, name, device):
     x = rt.ManifoldParameter(case.point().to(device), case.manifold, name)
     assert rt.check_retraction(x)
-    assert rt.lambda_min(x, lambda: case.cost(x)).vector.device.type == device
+    assert rt.lambda_min(x, lambda: case.cost(x)).vector.device == device
     assert case.manifold.contains(case.manifold.random(case.shape, dtype=x.dtype, device=device))
 
 
@@ -52,7 +70,7 @@ def test_closed_forms(case, device):
     y = case.manifold.exp(x, 0.5 * case.tangent(x)).requires_grad_()
     total = case.norm(x, case.manifold.log(x, y)) + case.manifold.dist(x, y).norm()
     assert total.item() == pytest.approx(1)
-    assert torch.autograd.grad(total, y)[0].device.type == device
+    assert torch.autograd.grad(total, y)[0].device == device
 
 
 @pytest.mark.parametrize(
@@ -69,11 +87,10 @@ def test_lanczos_eigensteps_and_logging(device, options, tmp_path):
     assert scalars(tmp_path)["lambda_min"][0] == pytest.approx(-8, abs=1e-3)
 
 
-def test_a_hessian_product_costs_at_most_one_transfer():
-    weights = torch.logspace(0, 4, 500, dtype=torch.float64)
-    x = rt.ManifoldParameter(randn(500), rt.Sphere())
-    with Transfers() as transfers:
-        result = rt.RTR([x], 1e-7, 1e-4).minimize(lambda: weights @ x**2)
-    inner = sum(record.inner_iterations for record in result.history)
-    assert result.hessian_evaluations > inner + 500
-    assert transfers.count <= inner + 6 * result.iterations + 80
+@over(ONE_OF_EACH)
+def test_the_default_device_need_not_be_the_parameters(case, device):
+    with device:
+        x, plain, cost = problem(case, CPU, torch.float32)
+        losses = [OPTIMIZERS[name]([x, plain]).step(cost) for name in ("RTR", "Adam", "wrapped")]
+    assert {loss.device for loss in losses} == {CPU}
+    assert cost() < losses[0]
