@@ -152,7 +152,7 @@ def test_the_verdict_is_text_and_the_layout_finds_its_curves(tmp_path, monkeypat
     "use",
     [
         lambda writer: rt.TensorBoardLogger(rt.RTR([rayleigh()[0]]), writer).close(),
-        lambda writer: rt.maxcut(1 - torch.eye(3), log=writer),
+        lambda writer: rt.sdp.max_cut(1 - torch.eye(3), log=writer),
         lambda writer: rt.minimize_batch(torch.sum, torch.eye(2), rt.Sphere(), log=writer),
     ],
 )
