@@ -13,6 +13,7 @@ from torch import Tensor
 from .._kernels.graph import empty
 from .._random import private_generator
 from ..linalg import Operator
+from ..linalg.lanczos import Lanczos
 from ..manifolds import Oblique
 from ..monitor import record_writer
 from ..objective import Derivatives, Objective, Point
@@ -24,7 +25,7 @@ from ..solvers.result import Record
 from ..solvers.state import TrustRegionState
 from ..solvers.trust_region import TrustRegion, TrustRegionOptions
 from .certificate import Bound, Certifier, Slack
-from .cost import Cost
+from .cost import EPSILON, Cost
 from .progress import Progress
 from .sweeps import CoordinateSweeps, SimultaneousSweeps
 
@@ -33,6 +34,10 @@ _FIRST_MAX_INNER, _LAST_MAX_INNER = 100, 10_000
 
 # Sweeps that have not finished by now have met such a valley.
 _MOST_LEADING = 5000
+# On random graphs, sweeps take many times RTR's products once |Z|⁻¹C has an eigenvalue above this.
+_STIFF = 10
+# So many Lanczos steps find an eigenvalue that stands so far apart.
+_STIFFNESS_STEPS = 6
 
 # Above this size Lanczos cannot keep its vectors, and a direction costs more than many sweeps.
 _LARGE = 50_000
@@ -127,8 +132,26 @@ class Staircase:
                     Record(iteration=self.iterations, loss=slack.value, grad_norm=slack.grad_norm)
                 )
             is_done = self.out_of_time() or self._is_done(slack.grad_norm, y, self.iterations)
+            if not is_done and self._is_stiff(slack):
+                break
         self.products += sweeps.count
         return is_done
+
+    def _is_stiff(self, slack: Slack) -> bool:
+        """Whether C has an eigenvalue far above S's diagonal, as dense positive weights give it.
+
+        Sweeps in a fixed order then crawl, while conjugate gradients spend about one product on
+        each such eigenvalue.
+        """
+        diagonal = abs(slack.multipliers).clip(min=EPSILON * self._cost.row_sums)
+        if (self._cost.row_sums <= _STIFF * diagonal).all():  # Gershgorin's theorem rules it out.
+            return False
+        scaling = torch.from_numpy(diagonal**-0.5)
+        generator = private_generator(self._device, "stiffness", self._settings.seed)
+        start = torch.empty_like(scaling).normal_(generator=generator)
+        lanczos = Lanczos(lambda v: scaling * self._multiply(scaling * v), lambda v: v, start)
+        lanczos.extend(_STIFFNESS_STEPS)
+        return lanczos.highest() > _STIFF
 
     def _run_trust_regions(self, start: Tensor, sweeps: Improver) -> None:
         settings, constant = self._settings, self._cost.constant
@@ -201,12 +224,12 @@ class Staircase:
             writer.add_scalar("sdp/lambda_min", self.slack.lowest_on_span, iteration)
         if far_off:
             return False
-        converged = self.slack.row_residual < self._shift / 1000
+        converged = self.slack.row_residual < self.shift / 1000
         self._examine(converged)
         return bool(converged or self.bound or self._directions)
 
     @property
-    def _shift(self) -> float:
+    def shift(self) -> float:
         """λmin(S) ≥ -shift proves the gap, with a little left over for rounding."""
         scale = self._cost.gap_scale(self.slack.value)
         return 0.95 * self._settings.tol * scale / self._cost.size
@@ -216,7 +239,7 @@ class Staircase:
 
         Either is tried again only once the gradient has fallen by a good factor.
         """
-        slack, shift, residual = self.slack, self._shift, self.slack.row_residual
+        slack, shift, residual = self.slack, self.shift, self.slack.row_residual
         # A failed factorization wastes more than a failed Lanczos run does.
         later = residual / (1.5 if self._cost.size > _LARGE else 3)
         may_rise = self._settings.rank is None and not slack.has_spare_column
@@ -242,7 +265,7 @@ class Staircase:
         """
         slack, directions = self.slack, list[Tensor]()
         threshold = -max(
-            0.9 * self._shift, 2 * slack.row_residual, self.certifier.least_shift(slack)
+            0.9 * self.shift, 2 * slack.row_residual, self.certifier.least_shift(slack)
         )
         while len(directions) < (1 if self._is_large else max(2, slack.y.shape[1] // 3)):
             lanczos, value = self.certifier.lanczos(slack), 0.0
@@ -269,7 +292,7 @@ class Staircase:
         A solve at a higher rank takes about as long as one from scratch, so it pays to skip ranks.
         """
         size, rank = self.slack.y.shape
-        predicted = rank * (-lowest / (_MARGIN * self._shift)) ** (1 / _DECAY_WITH_RANK)
+        predicted = rank * (-lowest / (_MARGIN * self.shift)) ** (1 / _DECAY_WITH_RANK)
         # No more new columns are of use than there are negative eigenvalues.
         wanted = min(predicted, rank + share * size, _MOST_GROWTH * rank)
         return 8 * math.ceil(max(wanted, rank + 2) / 8)
