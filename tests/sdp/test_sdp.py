@@ -9,6 +9,7 @@ from fractions import Fraction
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.stats
 import torch
@@ -169,6 +170,7 @@ def test_the_randomized_certificate_has_the_risk_that_it_states(monkeypatch):
     assert certifier.prove(slack, 0.02, lambda: False).kind == "randomized"
 
 
+@pytest.mark.slow
 def test_heavy_fill_in_is_foreseen():
     generator = np.random.default_rng(0)
     edges = scipy.sparse.coo_array(
@@ -304,7 +306,9 @@ def test_log_and_progress(tmp_path, capsys):
     assert "grad_norm" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("eps_h", [1, 0.1, 0.01])
+@pytest.mark.parametrize(
+    "eps_h", [1, *(pytest.param(e, marks=pytest.mark.slow) for e in (0.1, 0.01))]
+)
 def test_the_papers_gap_bound_at_rank_n_plus_one(eps_h):
     n, cost = 10, torch.tensor(adjacency(nx.petersen_graph()).toarray())
     y = rt.ManifoldParameter(randn(n, n + 1), rt.Oblique(), "exp")
@@ -414,3 +418,73 @@ def test_a_large_problem_skips_ranks(monkeypatch):
     assert found.certified
     assert found.rank % 8 == 0
     assert found.value == pytest.approx(expected.value, rel=1e-6)
+
+
+def uneven_graph(kind, size=1200):
+    generator = np.random.default_rng(0)
+    ends, weights = generator.integers(size, size=(2, 5 * size)), np.ones(5 * size)
+    if kind == "hub":
+        ends[0, : 2 * size] = 0
+    elif kind == "power law":
+        ends[0] = size * generator.random(5 * size) ** 4
+    else:
+        weights = generator.lognormal(0, 2, 5 * size)
+    return sdp.cost.Cost.of(scipy.sparse.csr_array((weights, tuple(ends)), (size, size))).matrix
+
+
+@pytest.mark.parametrize("kind", ["hub", "power law", "heavy weights"])
+@pytest.mark.parametrize("proof", ["randomized", "factorization"])
+def test_the_bound_after_max_time_is_tight_at_uneven_degrees(monkeypatch, kind, proof):
+    cost = uneven_graph(kind)
+    optimum = sdp.solve(cost, 1e-5)
+    if proof == "randomized":
+        monkeypatch.setattr(cholesky.Cholesky, "plan", lambda _: None)
+    proved = sdp.solve(cost, 1e-3)
+    stopped = sdp.solve(cost, start=proved.factor, max_time=0)
+    assert proved.certified
+    assert stopped.certificate == proof
+    assert stopped.bound <= optimum.value
+    assert stopped.gap < 2 * proved.gap
+
+
+@pytest.mark.parametrize("kind", ["hub", "power law", "heavy weights"])
+def test_a_shift_that_is_larger_in_heavy_rows_is_paid_for_in_full(monkeypatch, kind):
+    monkeypatch.setattr(cholesky.Cholesky, "plan", lambda _: None)
+    cost = uneven_graph(kind, 300).toarray()
+    solution = sdp.solve(cost, rank=3)
+    y, sums = solution.factor.numpy(), abs(cost).sum(1)
+    diagonal = np.diag(np.maximum(sums / sums.mean() / 2, 1))
+    lowest = scipy.linalg.eigvalsh(cost - np.diag((cost @ y * y).sum(1)), diagonal)[0]
+    assert solution.certificate == "randomized"
+    assert 1 <= (solution.bound - solution.value) / (lowest * diagonal.trace()) < 1.6
+
+
+def test_the_proof_after_max_time_keeps_to_its_budget(monkeypatch):
+    cost = uneven_graph("hub")
+    start, steps, extend = sdp.solve(cost).factor, [], Lanczos.extend
+    monkeypatch.setattr(cholesky.Cholesky, "plan", lambda _: None)
+    monkeypatch.setattr(certificate, "_MOST_FREE_STEPS", 500)
+    monkeypatch.setattr(Lanczos, "extend", lambda self, k: steps.append(k) or extend(self, k))
+    sdp.solve(cost, start=start, max_time=0)
+    assert sum(steps) == 500
+    steps.clear()
+    sdp.solve(cost, max_time=0)  # At a random point the first steps settle it.
+    assert sum(steps) == 200
+
+
+@pytest.mark.parametrize(
+    "dominate",
+    [
+        lambda noise: noise + 0.5,
+        lambda noise: noise + 5,
+        lambda noise: noise < 0.4,
+        lambda noise: noise + 3 * np.outer(*[np.linspace(0, 1, len(noise))] * 2),
+        lambda noise: noise + np.outer(*[np.sign(noise[0])] * 2),
+    ],
+    ids=["uniform", "far from zero", "nearly complete", "outer product", "signed"],
+)
+def test_a_dominant_eigenvalue_costs_few_more_products(dominate):
+    noise = np.random.default_rng(0).random((400, 400)) - 0.5
+    centred, found = (sdp.solve(np.triu(each, 1)) for each in (noise, dominate(noise)))
+    assert found.certified
+    assert found.hessian_evaluations < 4 * centred.hessian_evaluations

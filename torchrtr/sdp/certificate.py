@@ -25,6 +25,17 @@ _FAILURE_PROBABILITY = 1e-9
 # A low-rank term has no sparse factorization; up to this size it is simply written out.
 _WRITE_OUT_UP_TO = 2000
 
+# A row is heavy from this many times the mean row sum on. The trace of D is then below 1.5 n.
+_HEAVY = 2
+# So many Lanczos steps settle λmin(S) at a point that is far from a solution.
+_FIRST_STEPS = 200
+# Near a solution they go on, for about a second's worth of operations, or of calls from Python.
+_FREE_WORK, _MOST_FREE_STEPS = 2 * 10**9, 10_000
+# A Ritz value lies above λmin(S), usually by less than this factor.
+_SAFETY = 1.02
+# A proved shift within this factor of the least possible one is not worth more work.
+_CLOSE = 1.5
+
 
 @dataclass(frozen=True)
 class Bound:
@@ -93,9 +104,7 @@ class Certifier:
 
     def lanczos(self, slack: Slack) -> Lanczos:
         """A process on S from a new random vector."""
-        z = slack.z
-        start = torch.randn(len(z), dtype=z.dtype, device=z.device, generator=self._generator)
-        return Lanczos(slack, lambda vector: vector, start)
+        return self._process(slack, slack.z)
 
     def least_shift(self, slack: Slack) -> float:
         """The part of any shift that goes to cover rounding errors."""
@@ -116,7 +125,7 @@ class Certifier:
             growth = cholesky.rounding_margin(np.full_like(shifted, shift))
             return self._bound(slack, shift + growth, FACTORIZATION)
 
-        lanczos, overlap = self._randomized(slack)
+        lanczos, overlap = self.lanczos(slack), self._attempt()
         while True:
             lanczos.extend(min(500, max(16, len(lanczos) // 4)))
             if lanczos.excludes_below(least - shift, overlap):
@@ -124,26 +133,46 @@ class Certifier:
             if lanczos.exhausted or lanczos.lowest()[0] <= least - shift or out_of_time():
                 return None
 
-    def best_effort(self, slack: Slack) -> Bound:
-        """A true bound at any point, for a limited amount of work."""
+    def best_effort(self, slack: Slack, enough: float, products: int) -> Bound:
+        """A true bound at any point, for a limited amount of work.
+
+        Args:
+            enough: a shift that need not be improved on.
+            products: the search's products with Y. The proof may add as many with one vector.
+        """
         # Adding (Σⱼ|Cᵢⱼ| + zᵢ) to each diagonal entry makes S diagonally dominant.
-        dominance = self._bound(
-            slack, (self._row_sums.sum() + slack.multipliers.sum()) / len(slack.z), DOMINANCE
-        )
-        lanczos, overlap = self._randomized(slack)
-        lanczos.extend(200)
-        lowest, least = min(lanczos.lowest()[0], slack.lowest_on_span, 0.0), self.least_shift(slack)
-        shift = 2 * least - 1.02 * lowest
-        while (candidate := self._bound(slack, shift, RANDOMIZED)).value > dominance.value:
-            if self._factorization:
-                if bound := self.prove(slack, shift, lambda: False):
-                    return bound
-                shift = max(4 * shift, 1e-6 * lanczos.norm)
-            elif lanczos.excludes_below(least - shift, overlap):
-                return candidate
-            else:
-                shift *= 1.1
-        return dominance
+        most = (self._row_sums.sum() + slack.multipliers.sum()) / len(slack.z)
+        # One hub would set ‖S‖, and with it the steps that Lanczos needs. So it runs on
+        # D^(-1/2) S D^(-1/2), with D ⪰ I large in heavy rows, and shows that S + shift · D ⪰ 0.
+        heaviness = np.maximum(self._row_sums / (_HEAVY * self._row_sums.mean()), 1)
+        scaling = torch.from_numpy(heaviness**-0.5).to(slack.z.device)
+        lanczos = self._process(lambda vector: slack(scaling * vector).mul_(scaling), slack.z)
+        lanczos.extend(_FIRST_STEPS)
+        least, weight = self.least_shift(slack), float(heaviness.mean())
+
+        def needed() -> float:
+            """No shift much below this can be proved."""
+            return 2 * least - _SAFETY * min(lanczos.lowest()[0], 0.0)
+
+        def factorized(shift: float) -> Bound | None:
+            return self.prove(slack, shift, lambda: False)
+
+        def excluded(shift: float) -> Bound | None:
+            is_proved = lanczos.excludes_below(least - shift / weight, overlap)
+            return self._bound(slack, shift, RANDOMIZED) if is_proved else None
+
+        if self._factorization:
+            first = max(needed(), 2 * least - _SAFETY * slack.lowest_on_span)
+            bound = _least_proved(factorized, first, most, _CLOSE)
+        else:
+            overlap = self._attempt()
+            steps = min(_FREE_WORK // self._cost.work, _MOST_FREE_STEPS) + products
+            while len(lanczos) < steps and not lanczos.exhausted:
+                if excluded(max(_CLOSE * weight * needed(), enough)):
+                    break
+                lanczos.extend(min(len(lanczos) // 4, steps - len(lanczos)))
+            bound = _least_proved(excluded, weight * needed(), most, _SAFETY)
+        return bound or self._bound(slack, most, DOMINANCE)
 
     @cached_property
     def _factorization(self) -> Cholesky | None:
@@ -154,11 +183,34 @@ class Certifier:
             return Cholesky.plan(without_diagonal(cost.dense()))
         return None
 
-    def _randomized(self, slack: Slack) -> tuple[Lanczos, float]:
+    def _process(self, operator: Operator, z: Tensor) -> Lanczos:
+        start = torch.randn(len(z), dtype=z.dtype, device=z.device, generator=self._generator)
+        return Lanczos(operator, lambda vector: vector, start)
+
+    def _attempt(self) -> float:
+        """Count one more randomized proof, and return the overlap that it must exclude."""
         self._randomized_attempts += 1
-        return self.lanczos(slack), least_overlap(_FAILURE_PROBABILITY, len(slack.z))
+        return least_overlap(_FAILURE_PROBABILITY, self._cost.size)
 
     def _bound(self, slack: Slack, shift: float, kind: str) -> Bound:
         # Any of the attempts so far might have been the one to succeed falsely.
         risk = self._randomized_attempts * _FAILURE_PROBABILITY if kind == RANDOMIZED else 0.0
         return Bound(slack.value - len(slack.z) * float(shift) - self._cost.rounding, kind, risk)
+
+
+def _least_proved(
+    prove: Callable[[float], Bound | None], shift: float, most: float, ratio: float
+) -> Bound | None:
+    """The bound for the least provable shift from this one up to `most`, to within `ratio`."""
+    failed, growth, bound = shift, ratio, None
+    while shift < most and not (bound := prove(shift)):
+        failed = shift
+        shift = min(growth * shift, most)
+        growth *= growth
+    while shift > ratio * failed:
+        middle = math.sqrt(shift) * math.sqrt(failed)
+        if closer := prove(middle):
+            shift, bound = middle, closer
+        else:
+            failed = middle
+    return bound

@@ -121,6 +121,12 @@ class Cost:
         return self.weight * np.square(self.factor).sum(1)
 
     @property
+    def work(self) -> int:
+        """About the operations in a product with one vector, and in a few passes over that."""
+        rank = 0 if self.factor is None else self.factor.shape[1]
+        return self.matrix.size + self.size * (8 + 2 * rank)
+
+    @property
     def rounding(self) -> float:
         """A bound on what rounding C's entries and their sums does to a value."""
         return 16 * EPSILON * (float(self.row_sums.sum()) + abs(self.constant))

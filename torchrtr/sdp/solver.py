@@ -161,7 +161,7 @@ def maximize(cost: Cost, device: torch.device, divisor: float, options: Options)
 
 def _conclude(staircase: Staircase, cost: Cost, unit: float, settings: Settings) -> Solution:
     slack, certifier, timed_out = staircase.slack, staircase.certifier, staircase.out_of_time()
-    proof = staircase.bound or certifier.best_effort(slack)
+    proof = staircase.bound or certifier.best_effort(slack, staircase.shift, staircase.products)
     value, bound = unit * slack.value, unit * proof.value
     gap = (value - bound) / cost.gap_scale(value)
     starved = (
