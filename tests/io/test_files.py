@@ -144,6 +144,7 @@ def test_assumptions_are_noted(read):
     ):
         assert "if it is a header" in read(content).notes[0]
     assert "'year' as the weight" in read("source,target,year\na,b,2019\n").notes[0]
+    assert "'from' and 'note' as the ends" in read("from,weight,note\na,1,x\nb,2,y\n").notes[0]
     assert "truncated" in read("5 6\n1 2\n2 3\n").notes[0]
     assert "missing value" in read("a,b\nb,NaN\n").notes[0]
 

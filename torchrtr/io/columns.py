@@ -8,7 +8,16 @@ from operator import itemgetter
 from .attributed import WEIGHT_NAME, Columns
 from .fields import Row, looks_numeric, marks_missing, shorten
 from .graph import option
-from .heading import ROW_LABEL, counts_rows, ends_in, find_heading, fitted, plain_names
+from .heading import (
+    ROW_LABEL,
+    counts_rows,
+    ends_in,
+    find_heading,
+    fitted,
+    names_a_quantity,
+    pairs_of_ends,
+    plain_names,
+)
 from .table import Table
 
 _NO_WEIGHT = re.compile(r".*(time|stamp|date|year|epoch|id|index|key|type|label)|ts?|unnamed\d*|")
@@ -43,6 +52,14 @@ def edges_and_columns(
     if columns is not None:
         return body, [_place(body, column, names, width) for column in columns]
     places = (names and _by_name(body, names)) or _by_position(body, width)
+    line, titles = names or (0, [])
+    for name in (title for place, title in enumerate(titles) if place in places[:2]):
+        if names_a_quantity(*plain_names([name])):
+            raise file.error(
+                line,
+                f"{name!r} names no vertices, which leaves only one column of vertices; an edge "
+                f"has two. If it does name them, give {option('columns', tuple(places))}.",
+            )
     _check_ends(body, places[:2])
     line, (label, *_) = body.rows[-1]
     if 0 not in places and re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE):
@@ -93,7 +110,7 @@ def _place(table: Table, column: int | str, names: Row | None, width: int) -> in
 
 def _by_name(body: Table, heading: Row) -> list[int] | None:
     (line, names), plain, file = heading, plain_names(heading[1]), body.file
-    ends = ends_in(names)
+    ends, rivals = ends_in(names), pairs_of_ends(names)[1:]
     if not names[0] and ends is None:
         rest = tuple(range(1, min(len(names), 4)))
         raise file.error(
@@ -104,11 +121,11 @@ def _by_name(body: Table, heading: Row) -> list[int] | None:
     others = [k for k in range(len(names)) if k not in (ends or ())]
     weights = [k for k in others if plain[k] in ("weight", "weights", "edgeweight")]
     weights = weights or [k for k in others if WEIGHT_NAME.fullmatch(plain[k])]
+    if ends and rivals:
+        rival = max(rivals, key=lambda pair: len(set(pair).union(ends or ())))
+        first, second = (option("columns", (*pair, *weights[:1])) for pair in (ends, rival))
+        raise file.error(line, f"two pairs of columns may be the ends. Give {first} or {second}.")
     if ends is None:
-        if len(names) == 2 and plain[1] == "weight":
-            raise file.error(
-                line, "there is a weight, but only one column of vertices; an edge has two."
-            )
         if len(names) != 3 or len(weights) > 1:
             return None
         if not weights and ROW_LABEL.fullmatch(plain[0]):
@@ -119,13 +136,18 @@ def _by_name(body: Table, heading: Row) -> list[int] | None:
                 f"{option('columns', (0, 1, 2))}.",
             )
         ends = [k for k in range(3) if k not in weights][:2]
+        file.notes.append(f"used the columns {names[ends[0]]!r} and {names[ends[1]]!r} as the ends")
     if not weights:
         sample = body.rows[0][1]
         numeric = [
             k for k in others if k not in ends and k < len(sample) and looks_numeric(sample[k])
         ]
+        # A second pair, such as from and to beside source and target, is a range.
+        span = ends_in([name if k in numeric else "" for k, name in enumerate(names)]) or []
         weights = [
-            k for k in numeric if not (_NO_WEIGHT.fullmatch(plain[k]) or _holds_times(body, k))
+            k
+            for k in numeric
+            if not (k in span or _NO_WEIGHT.fullmatch(plain[k]) or _holds_times(body, k))
         ]
         if not weights and len(names) == 3 and not numeric and not ends_in(names):
             return None

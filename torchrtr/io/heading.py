@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from .attributed import Columns
+from .attributed import WEIGHT_NAME, Columns
 from .counted import MOST_TITLES
 from .fields import Row, looks_numeric, marks_missing, shorten, whole_number
 from .graph import option
@@ -15,8 +15,12 @@ _TAIL = re.compile(rf"(source|src|from|tail|start|origin)({_END}{{0,3}})|{_END}{
 _HEAD = re.compile(
     rf"(target|tgt|dst|dest|destination|to|head|end)({_END}{{0,3}})|{_END}{{1,2}}[2b]|v|j"
 )
+# These always mean vertices, while the loose names also head columns of times and coordinates.
+_PLAIN_ROLES = "source", "src", "target", "tgt", "dst"
+_LOOSENESS = dict.fromkeys(["from", "to", *"uvij"], 2) | dict.fromkeys(["start", "end"], 3)
+_TIME = r"time(stamp)?|date|year"
 # What labels a row, and is no vertex.
-ROW_LABEL = re.compile(r"(edge|row|link)?(id|idx|index|no|nr)|row|time(stamp)?|date|year")
+ROW_LABEL = re.compile(rf"(edge|row|link)?(id|idx|index|no|nr)|row|{_TIME}")
 
 
 def find_heading(
@@ -84,20 +88,42 @@ def plain_names(names: list[str]) -> list[str]:
 
 
 def ends_in(names: list[str]) -> list[int] | None:
-    """The columns of tail and head. Of several pairs it takes the ids: names can repeat."""
+    """The columns of tail and head."""
+    return next(iter(pairs_of_ends(names)), None)
+
+
+def pairs_of_ends(names: list[str]) -> list[list[int]]:
+    """The likeliest columns of tail and head, and then any unrelated pair that is as likely."""
     plain = plain_names(names)
     tails, heads = (
-        [k for k, name in enumerate(plain) if each.fullmatch(name)] for each in (_TAIL, _HEAD)
+        [k for k, name in enumerate(plain) if each.fullmatch(name)][:8] for each in (_TAIL, _HEAD)
     )
+    # "source_id" has the role "source" and the kind "id"; "node1" has "1" and "node".
+    roles, kinds, looseness = {}, {}, {}
+    for k in tails + heads:
+        found: Any = _TAIL.fullmatch(plain[k]) or _HEAD.fullmatch(plain[k])
+        roles[k], kinds[k] = (found[1], found[2]) if found[1] else (plain[k][-1], plain[k][:-1])
+        looseness[k] = 0 if roles[k] in _PLAIN_ROLES else _LOOSENESS.get(plain[k], 1)
 
-    def kind(k: int) -> str:
-        found = _TAIL.fullmatch(plain[k]) or _HEAD.fullmatch(plain[k])
-        return (found[2] or "") if found and found[1] else plain[k][:-1]
+    def rank(pair: list[int]) -> tuple[int, bool, bool]:
+        low, high = sorted(looseness[k] for k in pair)
+        return high, kinds[pair[0]] != kinds[pair[1]], low < high > 1
 
-    pairs = [[tail, head] for tail in tails[:8] for head in heads[:8]]
-    return min(
-        pairs, key=lambda p: (kind(p[0]) != kind(p[1]), "id" not in kind(p[0])), default=None
-    )
+    def is_rival(pair: list[int], best: list[int]) -> bool:
+        return rank(pair) == rank(best) and any(
+            roles[a] != roles[b] or (a != b and kinds[a] == kinds[b])
+            for a, b in zip(pair, best, strict=True)
+        )
+
+    # Of two kinds it takes the ids, since names can repeat.
+    pairs = [[tail, head] for tail in tails for head in heads]
+    pairs.sort(key=lambda pair: (rank(pair), "id" not in kinds[pair[0]]))
+    return pairs[:1] + [pair for pair in pairs[1:] if is_rival(pair, pairs[0])]
+
+
+def names_a_quantity(plain: str) -> bool:
+    """Whether a column of this name holds weights or times. A bare w may be a vertex."""
+    return plain != "w" and bool(WEIGHT_NAME.fullmatch(plain) or re.fullmatch(_TIME, plain))
 
 
 def _is_usual_header(fields: list[str], below: list[Row]) -> bool:
@@ -107,9 +133,11 @@ def _is_usual_header(fields: list[str], below: list[Row]) -> bool:
         return False
     if not (ends := ends_in(fields)):
         cells = zip(plain_names(fields), below[0][1] if below else (), strict=False)
+        numeric = [name for name, cell in cells if looks_numeric(cell)]
+        if len(fields) == 2:
+            return len(below[0][1] if below else ()) == 2 and any(map(names_a_quantity, numeric))
         return len(fields) == 3 and any(
-            (name == "weight" or ROW_LABEL.fullmatch(name)) and looks_numeric(cell)
-            for name, cell in cells
+            name == "weight" or ROW_LABEL.fullmatch(name) for name in numeric
         )
     tail = plain_names(fields)[ends[0]]
     if len(fields) > 2 or not (len(tail) == 1 or tail[-1] in "1a"):
