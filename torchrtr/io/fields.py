@@ -22,6 +22,7 @@ _NUMBER_LIKE = re.compile(
 )
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+"
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_QUOTED = re.compile(r'"[^"]*"')
 _OPEN_CELL = re.compile(r'(^|[\t;,|]) *"([^"]|"")*$')
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
 
@@ -129,23 +130,32 @@ def _shows_decimal(mark: str, other: str, field: str) -> bool:
 
 
 def with_quoted_breaks(lines: list[Line]) -> list[Line]:
-    """Join the lines of a CSV cell that holds line breaks."""
+    """Join the lines of a CSV cell that holds line breaks. Inside it nothing is a comment."""
     joined: list[Line] = []
-    is_open = False
-    for number, text in lines:
-        if is_open:
-            joined[-1] = joined[-1][0], f"{joined[-1][1]}\n{text}"
-            is_open = text.count('"') % 2 == 0 and len(joined[-1][1]) < 100_000
+    opened: list[Line] = []
+    for line in lines:
+        is_odd = line[1].count('"') % 2 == 1
+        if opened and is_odd:
+            joined.append((opened[0][0], "\n".join(text for _, text in (*opened, line))))
+            opened = []
+        elif opened or (is_odd and not is_comment(line[1]) and _OPEN_CELL.search(line[1])):
+            opened.append(line)
         else:
-            joined.append((number, text))
-            is_open = text.count('"') % 2 == 1 and _OPEN_CELL.search(text) is not None
-    return joined
+            joined.append(line)
+    return joined + opened
+
+
+def _trailing_comment(text: str) -> str:
+    """The comment at the end of a line, with the blanks before it. Quotes hide its mark."""
+    if "#" not in text and "%" not in text and "/" not in text:
+        return ""
+    comment = _TRAILING_COMMENT.search(_QUOTED.sub(lambda cell: "x" * len(cell[0]), text))
+    return text[comment.start() :] if comment else ""
 
 
 def split(text: str, separator: str | None) -> list[str]:
     if separator is None:
-        if any(mark in text for mark in "#%/"):
-            text = _TRAILING_COMMENT.sub("", text)
+        text = text.removesuffix(_trailing_comment(text))
         if '"' not in text:
             return text.split()
         return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(text)]
@@ -161,6 +171,7 @@ def split(text: str, separator: str | None) -> list[str]:
     if (
         fields
         and (comment := _TRAILING_COMMENT.search(fields[-1]))
+        and _trailing_comment(text)
         and looks_numeric(fields[-1][: comment.start()])
     ):
         fields[-1] = fields[-1][: comment.start()]
@@ -171,7 +182,7 @@ def separates(separator: str, lines: Iterable[str]) -> bool:
     """Whether this character separates the fields of most lines."""
     votes = []
     for text in lines:
-        words = re.sub(r'"[^"]*"', "quoted", _TRAILING_COMMENT.sub("", text)).strip(" ")
+        words = _QUOTED.sub("quoted", text.removesuffix(_trailing_comment(text))).strip(" ")
         parts = words.split()
         # In "1 2 0,5" the comma is a decimal mark, and in "1 2<tab>3" the tab is a blank.
         if separator == ",":

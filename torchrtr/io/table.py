@@ -53,7 +53,9 @@ class Table:
     @staticmethod
     def of_file(file: TextFile, rewrite: Rewrite = list) -> "Table":
         top = file.first_lines(_TOP_LINES)
-        if top[-1][0] < file.last_line and (lines := rewrite(top)) == top:
+        # A quote further down rules out NumPy, and may close a cell that starts in the top.
+        last_quote = file.text.count("\n", 0, file.text.rfind('"') + 1) + 1
+        if last_quote <= top[-1][0] < file.last_line and (lines := rewrite(top)) == top:
             table = Table.of_lines(file, lines)
             has_commas = any(
                 "," in field and looks_numeric(field) for _, row in table.rows for field in row
@@ -69,15 +71,18 @@ class Table:
 
     @staticmethod
     def of_lines(file: TextFile, lines: list[Line]) -> "Table":
-        comments = [line for line in lines if is_comment(line[1])]
-        lines = [line for line in lines if not is_comment(line[1])] if comments else lines
-        sample = [text for _, text in lines[:: 1 + len(lines) // 200]]
+        joined = parse.with_quoted_breaks(lines)
+        texts = [text for _, text in joined if not is_comment(text)]
+        sample = texts[:: 1 + len(texts) // 200]
         # In Asian code pages, the byte of a bar can be half of a letter.
         candidates = "\t;," if file.guessed_encoding else "\t;,|"
         separator = next((each for each in candidates if parse.separates(each, sample)), None)
-        table = Table(file, separator, [], comments)
-        for number, text in parse.with_quoted_breaks(lines) if separator else lines:
-            if fields := table.split(number, text):
+        table = Table(file, separator, [], [])
+        has_comments = len(texts) < len(joined) or len(joined) < len(lines)
+        for number, text in joined if separator else lines:
+            if has_comments and is_comment(text):
+                table.comments.append((number, text))
+            elif fields := table.split(number, text):
                 table.rows.append((number, fields))
         return table
 
