@@ -10,9 +10,9 @@ import scipy.sparse
 
 from .._warnings import filtered_warnings
 from .counted import MOST_TITLES, after_titles, counts_of, header_and_body
-from .fields import LARGEST, integer, looks_numeric, shorten, whole_number
+from .fields import LARGEST, integer, looks_numeric, numbers, shorten, whole_number
 from .graph import Graph, option
-from .source import FileError, Source
+from .source import NUMPY_MARK, FileError, Source
 from .table import Table
 from .text import Line, TextFile
 
@@ -115,12 +115,14 @@ def is_adjacency_matrix(table: Table) -> bool:
     if (found := _square_part(table)) is None:
         return False
     body, labels, has_row_labels = found
+    if has_row_labels and labels is not None:
+        return True
     try:
         values = _entries(body, has_row_labels)
     except FileError:
-        return has_row_labels and labels is not None  # Reading it will name the entry.
+        return False
     is_hollow, is_symmetric = not values.diagonal().any(), np.allclose(values, values.T, 1e-6, 0)
-    if len(values) > 3 or (has_row_labels and labels is not None):
+    if len(values) > 3:
         return is_hollow or is_symmetric or has_row_labels
     is_fractional = is_symmetric and bool((values[:, :2] % 1).any())
     if has_row_labels or labels is not None:
@@ -150,13 +152,18 @@ def read_adjacency_matrix(table: Table) -> Graph:
         if has_row_labels
         else labels or range(1, len(body) + 1)
     )
-    rows, columns = (values := _entries(body, has_row_labels)).nonzero()
-    return table.file.source.graph(rows, columns, values[rows, columns], names, body.lines[rows])
+    if has_row_labels and labels is not None:
+        rows, columns, weights = _filled_cells(body.whole())
+    else:
+        rows, columns = (values := _entries(body, has_row_labels)).nonzero()
+        weights = values[rows, columns]
+    return table.file.source.graph(rows, columns, weights, names, body.lines[rows])
 
 
 def _square_part(table: Table) -> tuple[Table, list[str] | None, bool] | None:
     """The rows of numbers, the columns' labels, and whether each row starts with its own."""
-    table = _with_zeros(table)
+    if _has_all_labels(table):
+        return table.after(1), table.rows[0][1][1:], True
     width = len(table.rows[-1][1])
     for has_row_labels in (False, True):
         size = width - has_row_labels
@@ -188,13 +195,26 @@ def _folded(labels: list[str]) -> list[str]:
     return [label.casefold() for label in labels]
 
 
-def _with_zeros(table: Table) -> Table:
-    """A labelled matrix with its empty cells filled in, as a spreadsheet leaves them."""
-    (top, *rows), width = table.rows, len(table.rows[0][1])
-    if len(table) != width or [row[0] for _, row in rows] != top[1][1:]:
-        return table
-    filled = [(n, [cell or "0" for cell in row] + ["0"] * (width - len(row))) for n, row in rows]
-    return replace(table, rows=[top, *filled])
+def _has_all_labels(table: Table) -> bool:
+    """Whether it is a labelled matrix, whose rows may then end early, as in a spreadsheet."""
+    (corner, *labels), width = table.rows[0][1], len(table)
+    if looks_numeric(corner) or not 1 < len(set(labels)) == width - 1:
+        return False
+    rows = [row for _, row in table.rows[1:]]
+    return [row[0] for row in rows] == labels and all(len(row) <= width for row in rows)
+
+
+def _filled_cells(body: Table) -> tuple[Any, Any, Any]:
+    """The rows, columns and values of a labelled matrix's nonzero entries."""
+    places, cells = [], []
+    for row, (line, fields) in enumerate(body.rows):
+        for column, field in enumerate(fields[1:]):
+            if field not in ("", "0"):
+                places.append((row, column))
+                cells.append((line, field))
+    values = np.array(numbers(body.file, cells, body.separator))
+    rows, columns = np.array(places, dtype=np.int32).reshape(-1, 2)[values != 0].T
+    return rows, columns, values[values != 0]
 
 
 def _entries(body: Table, has_row_labels: bool) -> Any:
@@ -203,7 +223,7 @@ def _entries(body: Table, has_row_labels: bool) -> Any:
 
 
 def is_numpy(source: Source) -> bool:
-    return source.is_npz or source.data.startswith(b"\x93NUMPY")
+    return source.is_npz or source.data.startswith(NUMPY_MARK)
 
 
 def read_numpy(source: Source) -> Graph:
@@ -235,6 +255,11 @@ def read_numpy(source: Source) -> Graph:
             f"{matrix.shape}. Save a list of edges as text, with numpy.savetxt.",
         )
     source.check_size(None, matrix.shape[0])
+    if isinstance(matrix, np.ndarray):  # Only its nonzero entries are widened.
+        source.check_unpacked(int(np.count_nonzero(matrix)))
+        places = matrix.nonzero()
+        matrix = scipy.sparse.coo_array((matrix[places].astype(np.float64), places), matrix.shape)
+    source.check_unpacked(matrix.nnz)
     entries = scipy.sparse.coo_array(matrix.astype(np.float64))
     entries.eliminate_zeros()
     if not (abs(entries.data) < LARGEST).all():

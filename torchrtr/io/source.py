@@ -9,7 +9,8 @@ import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +20,14 @@ from .graph import Graph, from_edges
 
 MAX_VERTICES = 10_000_000
 MAX_BYTES = 2**30
+NUMPY_MARK = b"\x93NUMPY"
+
+# Compressed graphs unpack to 3 to 50 times their size, and a matrix of mostly zeros to about 350.
+_MOST_EXPANSION = 400
+# Any file may unpack to about a second's work: so many bytes of text, or of arrays.
+_FREE_TEXT, _FREE_ARRAYS = 2**20, 2**25
+# `zipfile` unpacks all that it has read of a bzip2 or LZMA member, so it gets so many bytes a time.
+_SIP = 64
 
 _COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8)": bz2, rb"\xfd7zXZ\x00": lzma}
 _COMPRESSED_SUFFIX = re.compile(r"(\.(gz|bz2|xz|zip))+$")
@@ -39,13 +48,22 @@ _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": _SPREADSHEET,
     rb"\x80[\x02-\x05]": "this is a pickle, which could run code. Save the graph as an edge list.",
     rb"MATLAB \d\.\d MAT": "this is a MATLAB file. Save its matrix with mmwrite, or as .npz.",
-    rb"PAR1": "this is a Parquet file. Save its edges as CSV.",
-    rb"(?s).{257}ustar": "this is a tar archive. Unpack it, and name the file with the graph.",
+    rb"PAR1[\x00-\x08\x0e-\x1f]": "this is a Parquet file. Save its edges as CSV.",
+    rb"(?s).{257}ustar *\0": "this is a tar archive. Unpack it, and name the file with the graph.",
 }
 
 
 class FileError(ValueError):
     """A file is wrong or ambiguous. The message is one line: file, line number and cause."""
+
+
+@contextmanager
+def advising(advice: Callable[[], str]) -> Iterator[None]:
+    """Add a sentence to a refusal."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{error} {advice()}".rstrip()) from None
 
 
 class Source:
@@ -62,11 +80,13 @@ class Source:
         self._label = "standard input" if path == "-" else str(Path(path))
         self._name = Path(path).name
         self.attribute: str | None = None
+        self._stored = MAX_BYTES
         if path == "-":
             data = self._read(sys.stdin.buffer)
         else:
             with open(path, "rb") as file:
                 data = self._read(file)
+        self._stored = len(data)
         self.data = self._decompressed(self._unzipped(self._decompressed(data)))
         for start, cause in _NOT_READ.items():
             if re.match(start, self.data):
@@ -105,23 +125,33 @@ class Source:
         found = from_edges(
             tails, heads, weights, names, complain, sums_directions=self._sums_directions
         )
-        return Graph(found.weights, names, (*self.notes, *found.notes))
+        return Graph(found.weights, names, (*self.notes, *found.notes, *_near_duplicates(names)))
+
+    def check_unpacked(self, size: int, free: int = _FREE_TEXT) -> None:
+        """Refuse so many bytes, or entries, if they are out of proportion to the file."""
+        if size > MAX_BYTES:
+            raise self.error(None, f"the content is above the limit of {MAX_BYTES:,} bytes.")
+        if size > free + _MOST_EXPANSION * self._stored:
+            raise self.error(
+                None,
+                f"these {self._stored:,} bytes unpack to more than the limit of {_MOST_EXPANSION} "
+                "times as many. If you trust the file, unpack it first.",
+            )
 
     def _read(self, file: IO[bytes]) -> bytes:
         chunks, size = [], 0
-        while chunk := file.read(2**24):
+        while chunk := file.read(_FREE_TEXT):
             chunks.append(chunk)
-            self._check_bytes(size := size + len(chunk))
+            size += len(chunk)
+            is_array = chunks[0].startswith(NUMPY_MARK)
+            self.check_unpacked(size, _FREE_ARRAYS if is_array else _FREE_TEXT)
         return b"".join(chunks)
-
-    def _check_bytes(self, size: int) -> None:
-        if size > MAX_BYTES:
-            raise self.error(None, f"the content is above the limit of {MAX_BYTES:,} bytes.")
 
     def _decompressed(self, data: bytes) -> bytes:
         for start, module in _COMPRESSIONS.items():
             if re.match(start, data):
-                return self._unpacked(lambda module=module: module.open(io.BytesIO(data)))
+                with self._unpacking():
+                    return self._read(module.open(io.BytesIO(data)))
         return data
 
     def _unzipped(self, data: bytes) -> bytes:
@@ -132,11 +162,14 @@ class Source:
         except _DAMAGE:
             raise self.error(1, "this binary data is a truncated or damaged zip file.") from None
         names = archive.namelist()
-        self._check_bytes(sum(member.file_size for member in archive.infolist()))
         if {"[Content_Types].xml", "mimetype"} & set(names):
             raise self.error(None, _SPREADSHEET)
-        if names and all(name.endswith(".npy") for name in names):
-            self.is_npz = True
+        self.is_npz = bool(names) and all(name.endswith(".npy") for name in names)
+        declared = sum(member.file_size for member in archive.infolist())
+        self.check_unpacked(declared, _FREE_ARRAYS)
+        with self._unpacking():
+            _check_declared_sizes(archive)
+        if self.is_npz:
             return data
         if len(found := [name for name in names if not _ASIDE.search(name.lower())]) != 1:
             raise self.error(
@@ -145,14 +178,38 @@ class Source:
                 "name the one with the graph.",
             )
         self._name = found[0]
-        return self._unpacked(lambda: archive.open(found[0]))
+        with self._unpacking():
+            return self._read(archive.open(found[0]))
 
-    def _unpacked(self, open_content: Any) -> bytes:
+    @contextmanager
+    def _unpacking(self) -> Iterator[None]:
         try:
-            return self._read(open_content())
+            yield
         except FileError:
             raise
         except _DAMAGE:
             raise self.error(
                 None, "the compressed data is truncated, damaged or locked. Get the file again."
             ) from None
+
+
+def _check_declared_sizes(archive: zipfile.ZipFile) -> None:
+    """A member that is longer than it says fails its checksum here, before it fills the memory."""
+    for member in archive.infolist():
+        if member.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+            content: Any = archive.open(member)
+            content.MIN_READ_SIZE = _SIP
+            while content.read1(_SIP):
+                pass
+
+
+def _near_duplicates(names: Sequence[Any]) -> list[str]:
+    """A note on names that differ only in case or blanks, as a mistyped one does."""
+    if not isinstance(names, list) or "".join(names).isdecimal():
+        return []
+    firsts: dict[str, str] = {}
+    pairs = ((firsts.setdefault("".join(name.casefold().split()), name), name) for name in names)
+    alike = [f"{first!r} and {name!r}" for first, name in pairs if first != name]
+    more = f", and {len(alike) - 3} more" if len(alike) > 3 else ""
+    note = f"kept names apart that differ only in case or blanks: {', '.join(alike[:3])}{more}"
+    return [note] if alike else []
