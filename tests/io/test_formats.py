@@ -269,10 +269,14 @@ def test_what_is_not_read_is_named(read, content, cause):
         read(content)
 
 
-def test_the_extra_and_the_limit_on_a_line_are_named(read, monkeypatch):
+@pytest.mark.parametrize("name", ["gml", "graphml", "gexf", "pajek"])
+def test_no_format_needs_networkx(read, monkeypatch, name):
+    content = WRITERS[name](graph := random_graph(0, 5))
     monkeypatch.setitem(sys.modules, "networkx", None)
-    with pytest.raises(sdp.FileError, match=r"torchrtr\[networkx\]"):
-        read("graph [ ]")
+    assert len(edges_of(read(content))) == graph.size()
+
+
+def test_the_limit_on_a_line_is_named(read, monkeypatch):
     monkeypatch.setattr(text, "MAX_LINE", 100)
     with pytest.raises(sdp.FileError, match="limit of 100 characters"):
         read("1" + " " * 100 + "2\n")

@@ -8,19 +8,39 @@ from functools import partial
 
 from .._options import check_choice
 from . import counted, matrices
-from .attributed import Columns, attributed_format, read_attributed
+from .attributed import Columns
 from .edge_list import is_konect, read_edge_list, read_konect
+from .gml import read_gml
 from .graph import Graph, Matrix, option
+from .markup import read_markup, root_of
 from .notation import as_fields
+from .pajek import read_pajek
 from .sdpa import looks_like_sdpa, read_sdpa_objective
-from .source import FileError, Source
+from .source import FileError, Source, advising
 from .table import Table
 from .text import TextFile
 
 __all__ = ["FORMATS", "FileError", "read_graph", "read_sdpa"]
 
-_BY_NETWORKX = "gml", "graphml", "gexf", "pajek"
-FORMATS = ("gset", "edges", "mtx", "dimacs", "metis", "konect", "matrix", *_BY_NETWORKX)
+FORMATS = (
+    *("gset", "edges", "mtx", "dimacs", "metis", "konect", "matrix"),
+    *("gml", "graphml", "gexf", "pajek"),
+)
+
+_STARTS = {
+    "gml": r'(?m)^[ \t]{0,200}(\w+ ("[^"\n]*"|[\d.]+) ){0,9}graph\s{0,200}(#.*\s{1,200})?\[',
+    "pajek": r"(?im)^[ \t]{0,200}\*vertices\b",
+}
+_NOT_READ = {
+    r"\s*(strict\s+)?(di)?graph\b[^\n{]{0,100}\n?\{": "Graphviz's DOT",
+    r'\s*(\[\s*)?\{\s*"': "JSON",
+    r"(?is)\s*<(!doctype html|html)": "a web page, perhaps in place of a download",
+    r"(?s)\s*<\?xml.*<Workbook": "a spreadsheet",
+    r"\s*<\?xml": "XML, but neither GraphML nor GEXF",
+}
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"([^"]|"")*("(?=[,;\t|\n])|\Z)')
+# After any comments, the opening words come within so many characters.
+_TOP = 2**14
 
 
 def read_graph(
@@ -70,13 +90,13 @@ def read_sdpa(path: str | os.PathLike[str], *, encoding: str | None = None) -> M
     The format maximizes tr(F₀X), so its optimum is `-solve(-read_sdpa(path)).value`.
     """
     file = TextFile(Source(path), encoding)
-    if not looks_like_sdpa(file) and file.source.suffix != ".dat-s":
-        raise file.error(
-            file.lines[0][0],
-            "this does not start as an SDPA file does. For a graph, use `torchrtr maxcut`, or "
-            "read_graph.",
-        )
-    return read_sdpa_objective(file)
+    if looks_like_sdpa(file):
+        return read_sdpa_objective(file)
+    advice = "For a graph, use `torchrtr maxcut`, or read_graph."
+    if file.source.suffix != ".dat-s":
+        raise file.error(file.lines[0][0], f"this does not start as an SDPA file does. {advice}")
+    with advising(lambda: f"Only its name says that this is an SDPA file. {advice}"):
+        return read_sdpa_objective(file)
 
 
 def checked_columns(columns: Columns) -> Columns:
@@ -95,8 +115,10 @@ def checked_columns(columns: Columns) -> Columns:
 
 def _read_text(file: TextFile, format: str | None, header: bool | None, columns: Columns) -> Graph:
     was_named, format = format is not None, format or _marked_format(file)
-    if format in _BY_NETWORKX:
-        return read_attributed(file, format, columns)
+    if format in ("graphml", "gexf"):
+        return read_markup(file, format, columns)
+    if format in ("gml", "pajek"):
+        return (read_gml if format == "gml" else read_pajek)(file, columns)
     if format not in (None, "edges", "konect"):
         _refuse_columns(file.source, format, columns)
     if format == "mtx":
@@ -107,13 +129,18 @@ def _read_text(file: TextFile, format: str | None, header: bool | None, columns:
     table = Table.of_file(file, partial(as_fields, file.source, columns=columns))
     if not table:
         raise file.error(file.last_line, "the file holds only comments.")
+    if format is None and file.source.suffix == ".mtx":
+        format = "mtx"
     format = format or _format_by_shape(table, header, columns)
-    if format == "mtx":
-        return matrices.read_matrix_market(file)
     if format == "gset":
         return counted.read_gset(table, was_named=was_named)
-    if format == "metis":
-        return counted.read_metis(table)
+    if format in ("mtx", "metis"):
+        # The file's name may have decided for these, and a name can be wrong.
+        with advising(lambda: "" if was_named else _other_reading(table, format, header, columns)):
+            _refuse_columns(file.source, format, columns)
+            return (
+                matrices.read_matrix_market(file) if format == "mtx" else counted.read_metis(table)
+            )
     if format == "matrix":
         return matrices.read_adjacency_matrix(table)
     if file.source.attribute is not None and columns is not None:
@@ -127,9 +154,29 @@ def _read_text(file: TextFile, format: str | None, header: bool | None, columns:
 
 def _marked_format(file: TextFile) -> str | None:
     """A format that says what it is."""
-    if matrices.banner_of(file) or file.source.suffix == ".mtx":
+    if matrices.banner_of(file):
         return "mtx"
-    return attributed_format(file) or ("dimacs" if counted.is_dimacs(file) else None)
+    if (root := root_of(file.text)) in ("graphml", "gexf"):
+        return root
+    content = re.search(r"(?m)^[ \t]*[^\s#%]", file.text)
+    top = file.text[content.start() : content.start() + _TOP] if content else ""
+    without_cells = _QUOTED_CELL.sub("", top)
+    for name, start in _STARTS.items():
+        if re.search(start, without_cells):
+            return name
+    for start, what in _NOT_READ.items():
+        if re.match(start, file.text[:_TOP]):
+            raise file.error(1, f"this is {what}. Save the graph as an edge list or as GraphML.")
+    return "dimacs" if counted.is_dimacs(file) else None
+
+
+def _other_reading(table: Table, tried: str, header: bool | None, columns: Columns) -> str:
+    try:
+        other = _format_by_shape(table, header, columns)
+    except FileError as error:
+        return f"It may be in another format: {error}"
+    other = "edges" if other == tried else other
+    return f"It was read as {tried}; if it is not, give {option('format', other)}."
 
 
 def _format_by_shape(table: Table, header: bool | None, columns: Columns) -> str:

@@ -48,10 +48,9 @@ def as_fields(source: Source, lines: list[Line], columns: Columns) -> list[Line]
             for k, v in _ATTRIBUTE.findall(_dictionary(text))
             if _NUMBER.match(v) or k == "weight"
         }
-        name = weight_attribute(source, numeric, columns)
-        if name is None and columns and len(columns) == 3 and isinstance(columns[2], str):
-            raise source.error(None, f"no edge has the numeric attribute {columns[2]!r}.")
-        name = source.attribute = name or ("weight" if columns and len(columns) == 3 else None)
+        is_by_place = columns and len(columns) == 3 and isinstance(columns[2], int)
+        name = "weight" if is_by_place else weight_attribute(source, numeric, columns)
+        source.attribute = name
         lines = rewritten(lambda text: _with_weight(text, name))
     elif all(_has_an_arrow(text) for text in sample):
         lines = rewritten(_without_arrow)

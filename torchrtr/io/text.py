@@ -1,6 +1,7 @@
 """From bytes to numbered lines, however they were encoded and ended."""
 
 import codecs
+import contextlib
 import re
 from functools import cached_property
 from typing import Any
@@ -107,6 +108,9 @@ class TextFile:
                     f"this is not valid {declared}. It may be truncated, or in another encoding."
                 )
                 raise self.error(line, cause) from None
+        if named := re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", data[:200]):
+            with contextlib.suppress(LookupError, ValueError):
+                return data.decode(named[1].decode())
         # Digits and separators are the same in all code pages; the names may be misspelled.
         self.guessed_encoding = True
         text = data.decode("utf-8", "surrogateescape")
