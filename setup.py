@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sysconfig
 from glob import glob
 
 from setuptools import Extension, setup
@@ -11,6 +12,8 @@ from setuptools.errors import CCompilerError, ExecError
 # No flag here changes how NaN and inf behave, on which the checks of a gradient rely.
 FLAGS = ["-std=gnu11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
 FLAGS += shlex.split(os.environ.get("TORCHRTR_CFLAGS", ""))
+# One build serves Python 3.10 and later, but free-threaded Python has no limited API.
+IS_LIMITED = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class BuildWithThreadsIfPossible(build_ext):
@@ -31,10 +34,11 @@ setup(
             sorted(glob("torchrtr/_kernels/c/*.c")),
             depends=sorted(glob("torchrtr/_kernels/c/*.h")),
             libraries=["m"],
-            py_limited_api=True,
+            define_macros=[("Py_LIMITED_API", "0x030A0000")] if IS_LIMITED else [],
+            py_limited_api=IS_LIMITED,
             optional=True,
         )
     ],
     cmdclass={"build_ext": BuildWithThreadsIfPossible},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}} if IS_LIMITED else {},
 )

@@ -94,6 +94,27 @@ def test_no_layer_uses_the_private_members_of_another():
     } == set()
 
 
+def copy_the_source(target):
+    built = shutil.ignore_patterns("*.pyc", "*.so")
+    shutil.copytree(ROOT / "torchrtr", target / "torchrtr", ignore=built)
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "MANIFEST.in"):
+        shutil.copy(ROOT / name, target)
+
+
+@pytest.mark.slow
+def test_free_threaded_python_gets_a_wheel_without_the_limited_api(tmp_path):
+    copy_the_source(tmp_path)
+    program = (
+        "import sysconfig; from setuptools import build_meta;"
+        "sysconfig.get_config_vars()['Py_GIL_DISABLED'] = 1; build_meta.build_wheel('dist')"
+    )
+    without_compiler = os.environ | {"CC": "/no/such/compiler"}
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=without_compiler, check=True)
+    (wheel,) = (tmp_path / "dist").iterdir()
+    assert "abi3" not in wheel.name
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installs_and_runs_outside_the_checkout(tmp_path, route):
     # The wheel gets kernels, unoptimized to save time. The other route finds no compiler.
@@ -106,12 +127,7 @@ def test_installs_and_runs_outside_the_checkout(tmp_path, route):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    source = tmp_path / "source"
-    shutil.copytree(
-        ROOT / "torchrtr", source / "torchrtr", ignore=shutil.ignore_patterns("*.pyc", "*.so")
-    )
-    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "MANIFEST.in"):
-        shutil.copy(ROOT / name, source)
+    copy_the_source(source := tmp_path / "source")
     if route == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", cwd=source)
         (requirement,) = (source / "dist").glob("*.whl")

@@ -1,6 +1,5 @@
-/* The kernels as a Python module, on the limited API. Arrays come as addresses. */
+/* The kernels as a Python module, on the limited API if there is one. Arrays come as addresses. */
 
-#define Py_LIMITED_API 0x030A0000
 #include <Python.h>
 #include <pthread.h>
 
@@ -142,5 +141,9 @@ PyMODINIT_FUNC PyInit__native(void) {
 #endif
     level = best_level;
     pthread_atfork(NULL, NULL, note_fork);
-    return PyModule_Create(&definition);
+    PyObject *module = PyModule_Create(&definition);
+#ifdef Py_GIL_DISABLED /* Otherwise the import would turn the GIL back on. */
+    if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+    return module;
 }
