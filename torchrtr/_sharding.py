@@ -75,6 +75,12 @@ def largest_over(meshes: Sequence[Any], numbers: Tensor) -> Tensor:
     return numbers
 
 
+def on_any_rank(meshes: Sequence[Any], condition: bool) -> bool:
+    if not meshes:
+        return condition
+    return bool(largest_over(meshes, torch.tensor(float(condition), device="cpu")).item())
+
+
 def sum_over(mesh: Any, numbers: Tensor) -> Tensor:
     return _reduced(mesh, numbers, dist.ReduceOp.SUM)
 

@@ -1,6 +1,5 @@
 """Products, coordinate sweeps and annealing for a symmetric matrix with a zero diagonal."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import _kernels
+from .memory import address_of, empty
 
 LANES = 16
 """Replicas are annealed in groups of this many."""
@@ -17,8 +17,6 @@ LANES = 16
 _THRESHOLDS = 2**12
 # A call does about so many operations, some 20 ms, and then Python can see Ctrl-C.
 _WORK_A_CALL = 10**8
-# NumPy asks for huge pages from this size on. They make fresh memory and far rows cheaper.
-_HUGE_BYTES = 2**22
 
 
 class CompiledMatrix:
@@ -48,7 +46,9 @@ class CompiledMatrix:
 
     def times(self, y: Tensor) -> Tensor:
         """The sparse part times a vector or matrix."""
-        y = y.detach().resolve_neg().contiguous()
+        y = y.detach()
+        if not address_of(y, torch.float64, y.shape):
+            y = torch.empty(y.shape, dtype=y.dtype, device=y.device).copy_(y)
         self._check(y, torch.float64, (self.size, *y.shape[1:2]))
         image = empty(*y.shape)
         if y.numel():
@@ -95,17 +95,7 @@ class CompiledMatrix:
 
     @staticmethod
     def _check(tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> None:
-        is_plain = type(tensor) is Tensor and tensor.is_cpu and tensor.is_contiguous()
-        if not (is_plain and tensor.dtype == dtype and tensor.shape == shape):
+        if tensor.shape != shape or (tensor.numel() and not address_of(tensor, dtype, shape)):
             raise ValueError(
                 f"The kernel needs a contiguous CPU tensor of {dtype}, of shape {shape}."
             )
-
-
-def empty(*shape: int) -> Tensor:
-    """A float64 tensor on the CPU, aligned to cache lines."""
-    if (count := math.prod(shape)) * 8 < _HUGE_BYTES:
-        return torch.empty(shape, dtype=torch.float64, device="cpu")
-    memory = np.empty(count + 8)
-    first = -memory.ctypes.data % 64 // 8
-    return torch.from_numpy(memory[first : first + count]).view(shape)

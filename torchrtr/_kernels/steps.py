@@ -2,14 +2,16 @@
 
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
+from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
+from .memory import address_of, empty
 
 
 class Kind(IntEnum):
@@ -34,17 +36,8 @@ class Coefficients(NamedTuple):
     eps: float = 0.0
 
 
-def is_plain(tensor: object, dtype: torch.dtype, shape: Sequence[int]) -> bool:
-    """Whether a tensor's memory holds just its entries, in order."""
-    return (
-        type(tensor) is Tensor
-        and tensor.dtype is dtype
-        and tensor.is_cpu
-        and tensor.layout is torch.strided
-        and tensor.shape == shape
-        and tensor.is_contiguous()
-        and not tensor.is_neg()
-    )
+Ball = tuple[float, float, float]
+"""c, the least 1 − c‖x‖², and the longest step."""
 
 
 class Tensors:
@@ -60,28 +53,52 @@ class Tensors:
         self._addresses, self._held = array("Q"), list[object]()
 
     def add(self, x: Tensor, grad: Tensor, mean: Tensor | None, mean_square: Tensor | None) -> bool:
-        """Returns False, and adds nothing, unless the kernel can take them as they are."""
+        """Returns False, and adds nothing, unless the kernel can take them as they are.
+
+        All calls must give the same moments.
+        """
         dtype, shape = self._dtype, self.shape
-        if not (
-            is_plain(x, dtype, shape)
-            and is_plain(grad, dtype, shape)
-            and (mean is None or is_plain(mean, dtype, shape))
-            and (mean_square is None or is_plain(mean_square, dtype, self.reduced_shape))
-        ):
+        addresses = (
+            address_of(x, dtype, shape),
+            address_of(grad, dtype, shape),
+            0 if mean is None else address_of(mean, dtype, shape),
+            0 if mean_square is None else address_of(mean_square, dtype, self.reduced_shape),
+        )
+        if addresses.count(0) > (mean is None) + (mean_square is None):
             return False
-        self._held.append(tensors := (x, grad, mean, mean_square))
-        self._addresses.extend([0 if each is None else each.data_ptr() for each in tensors])
+        self._held.append((x, grad, mean, mean_square))
+        self._addresses.extend(addresses)
         return True
 
-    def largest_gradient(self) -> float:
-        """The largest size of an entry; inf if one is not finite."""
-        return _kernels.native.largest_gradient(self._layout(), torch.get_num_threads())
+    def extents(self) -> Iterator[tuple[int, int, bool]]:
+        """Each tensor's first byte, the end of its bytes, and whether a step writes to it."""
+        shapes = self.shape, self.shape, self.shape, self.reduced_shape
+        for role, shape in enumerate(shapes):
+            size, starts = shape.numel() * self._dtype.itemsize, self._addresses[role::4]
+            yield from [(start, start + size, role != 1) for start in starts if start]
 
-    def step(self, coefficients: Coefficients, ball: tuple[float, float, float]) -> None:
-        """`ball` is c, the least 1 − c‖x‖², and the longest step."""
-        if self._held:
-            _kernels.native.take_step(self._layout(), coefficients, ball, torch.get_num_threads())
-
-    def _layout(self) -> tuple[int, ...]:
+    def prepare(self, coefficients: Coefficients, ball: Ball) -> bool:
+        """Changes no tensor. Returns whether the step succeeds, so that `commit` may follow."""
         is_double, address = self._dtype is torch.float64, self._addresses.buffer_info()[0]
-        return self._kind, is_double, len(self._held), *self._sizes, address
+        threads = torch.get_num_threads()
+        layout = self._kind, is_double, len(self._held), *self._sizes, address, threads
+        self._memory = empty(_kernels.native.memory_for(layout, coefficients, ball, 0) // 8)
+        self._step = layout, coefficients, ball, self._memory.data_ptr()
+        return _kernels.native.prepare(*self._step)
+
+    def commit(self) -> int:
+        """Returns how many rows had no new point, and stayed where they were."""
+        return _kernels.native.commit(*self._step)
+
+
+def are_apart(all_tensors: Iterable[Tensors]) -> bool:
+    """Whether no memory that a step writes to is used twice. Gradients may be shared."""
+    read_until = written_until = 0
+    for start, end, is_written in sorted(chain.from_iterable(map(Tensors.extents, all_tensors))):
+        if start < written_until or (is_written and start < read_until):
+            return False
+        if is_written:
+            written_until = end
+        elif end > read_until:
+            read_until = end
+    return True

@@ -19,6 +19,9 @@ _COSH, _SINHC = ([abs(term) for term in series] for series in (_COS, _SINC))
 _ARCSINH_OVER_ARGUMENT = [(-1 / 4) ** k * math.comb(2 * k, k) / (2 * k + 1) for k in range(8)]
 _TANH_OVER_ARGUMENT = [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925, 21844 / 6081075]
 
+# `vector_norm` adds its terms in order, so the error of a longer sum outgrows its root.
+_LONGEST_FUSED_SUM = 2**14
+
 
 def real_product(u: Tensor, v: Tensor) -> Tensor:
     """Re(ū v), entry by entry."""
@@ -30,7 +33,8 @@ def squared_norms(vectors: Tensor, axes: tuple[int, ...]) -> Tensor:
     if not axes:
         return real_product(vectors, vectors)
     # The fused kernel is the faster one only on long axes, and has no second derivative at zero.
-    if is_tracked(vectors) or vectors.is_complex() or vectors.shape[axes[-1]] < 32:
+    is_fused = 32 <= vectors.shape[axes[-1]] <= _LONGEST_FUSED_SUM
+    if is_tracked(vectors) or vectors.is_complex() or not is_fused:
         return real_product(vectors, vectors).sum(axes, keepdim=True)
     return torch.linalg.vector_norm(vectors, dim=axes, keepdim=True).square()
 

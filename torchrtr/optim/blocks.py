@@ -70,11 +70,6 @@ class Block:
     def euclidean_gradient(self) -> Tensor:
         return self.take(_gradient_of)
 
-    @property
-    def local_gradient(self) -> Tensor:
-        """The part of it that needs no exchange between ranks."""
-        return self.euclidean_gradient
-
     @cached_property
     def tangent(self) -> TangentSpace:
         return tangent_space(self.manifold, self.x)
@@ -113,11 +108,10 @@ class Block:
         if self.is_rounded:  # Most steps are shorter than the spacing of half precision.
             self.store(FLOAT32_COPY, point)
 
-    def is_finite(self) -> Tensor:
-        """Whether all that `commit` would write is finite."""
+    def pending(self) -> list[Tensor]:
+        """All that `commit` would write."""
         assert self._new_point is not None
-        pending = [self._new_point.to(self.parameter.dtype), *self._new_state.values()]
-        return torch.stack([local_part(each).isfinite().all() for each in pending]).all()
+        return [self._new_point.to(self.parameter.dtype), *self._new_state.values()]
 
     def commit(self) -> None:
         assert self._new_point is not None
@@ -238,10 +232,6 @@ class Gathered(Block):
     def __init__(self, parameter: Any, state: State, steps: float) -> None:
         super().__init__(parameter, state, steps)
         self.share = 1 / parameter.device_mesh.size()
-
-    @property
-    def local_gradient(self) -> Tensor:
-        return local_part(self.parameter.grad)
 
     def take(self, field: Field) -> Tensor:
         return self.geometry.as_point(whole(field(self.parameter)))

@@ -19,6 +19,7 @@ from ..parameter import geometry_of, is_constrained
 from .base import parameters_of
 from .blocks import Block, State
 from .feasibility import supervised
+from .many import copies_of_all
 from .partition import partition
 from .steps import Step, take_steps
 
@@ -40,9 +41,9 @@ class ForeignStep:
         """`is_early` is for the steps in which the optimizer's state is inspected."""
         self._optimizer, self._is_early = optimizer, is_early
         self._has_own_metric: list[Tensor] = []
-        moving = [p for p in parameters_of(optimizer.param_groups) if p.grad is not None]
-        self._constrained = [p for p in moving if is_constrained(p)]
-        self.plain = [p for p in moving if not is_constrained(p)]
+        parameters = dict.fromkeys(parameters_of(optimizer.param_groups))
+        self.moving = [p for p in parameters if p.grad is not None]
+        self._constrained = [p for p in self.moving if is_constrained(p)]
         self.blocks = partition(self._constrained, float32_copies, dense=True)
         self._gradients, self._positions = _Buffers(), _Buffers()
         self._fixed_norm: set[Tensor] = set()
@@ -64,7 +65,7 @@ class ForeignStep:
                 self._fixed_norm.update(block.parameters)
             block.release()
         if self.blocks:
-            self._starts = {p: p.detach().clone() for p in (*self._constrained, *self.plain)}
+            self._starts = copies_of_all(self.moving)
 
     @contextmanager
     def undone_on_failure(self) -> Iterator[None]:
@@ -113,7 +114,7 @@ class ForeignStep:
             is_zero = is_zero.all(axes, keepdim=True) if axes else is_zero
             return Step(tangent.vector(tangent.project(update)), 1.0, rests=rests or is_zero)
 
-        take_steps(((block, step_of) for block in self.blocks), may_fail=not rests, meshes=meshes)
+        take_steps(((block, step_of) for block in self.blocks), meshes=meshes, is_checked=not rests)
 
     def _refuse_remembered_positions(self) -> None:
         """Coordinates change from point to point, so a stored position would lead astray."""

@@ -1,7 +1,6 @@
 """Steps that a compiled kernel makes in one pass, in place of the rule that torch runs."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -41,37 +40,35 @@ class Fused:
     ) -> None:
         self.steps, self.is_new, self._names = steps, is_new, names
         self.parameters, self.states = list[Tensor](), list[State]()
-        self._geometry, self._tensors = geometry_of(first), Tensors(kind, first.shape, first.dtype)
+        self._geometry, self.tensors = geometry_of(first), Tensors(kind, first.shape, first.dtype)
         self._new_moments: list[dict[str, Tensor]] = []
 
-    def add(self, parameter: Tensor, state: State) -> bool:
-        """Returns whether the kernel can take this parameter."""
+    def add(self, parameter: Tensor, state: State) -> None:
+        """Leaves it out if the kernel cannot take its tensors."""
         (first, second), x, moments = self._names, parameter.data, state
         if self.is_new:
-            shapes = (first, x.shape), (second, self._tensors.reduced_shape)
+            shapes = (first, x.shape), (second, self.tensors.reduced_shape)
             moments = {name: x.new_zeros(shape) for name, shape in shapes if name}
-        assert parameter.grad is not None
-        if not self._tensors.add(x, parameter.grad, moments.get(first), moments.get(second)):  # type: ignore[arg-type]
-            return False
-        self.parameters.append(parameter)
-        self.states.append(state)
-        if self.is_new:
-            self._new_moments.append(moments)
-        return True
+        if self.tensors.add(x, parameter.grad, moments.get(first), moments.get(second)):  # type: ignore[arg-type]
+            self.parameters.append(parameter)
+            self.states.append(state)
+            if self.is_new:
+                self._new_moments.append(moments)
 
-    @cached_property
-    def local_gradient(self) -> Tensor:
-        """The gradients' largest entry, which stands for them all in the check for NaN."""
-        return torch.tensor([self._tensors.largest_gradient()], dtype=torch.float64, device="cpu")
-
-    def step(self, coefficients: Coefficients) -> None:
+    def prepare(self, coefficients: Coefficients) -> bool:
+        """Changes nothing. Returns whether `commit` may follow."""
         geometry, ball = self._geometry, (0.0, 0.0, 0.0)
         if isinstance(geometry.manifold, PoincareBall):
             ball = float(geometry.manifold.c), rim(self.parameters[0]), geometry.retraction.radius
-        self._tensors.step(coefficients, ball)
+        return self.tensors.prepare(coefficients, ball)
+
+    def commit(self) -> int:
+        """Returns how many rows had no new point, and stayed where they were."""
+        stayed = self.tensors.commit()
         for state, moments in zip(self.states, self._new_moments, strict=False):
             state.update(moments)
         torch.autograd.graph.increment_version(self.parameters)
+        return stayed
 
 
 def fuse(
@@ -80,28 +77,27 @@ def fuse(
     names: Moments | None,
     *,
     fixed_norm_only: bool,
-) -> tuple[list[Fused], list[Tensor]]:
-    """The parameters that kernels can step, and the others.
+) -> list[Fused]:
+    """Those of the parameters whose manifolds and tensors suit a kernel.
 
     No kernel has decoupled weight decay, which does nothing where the norm is fixed.
     """
     # A dispatch mode, such as a tracer's, must see every operation.
     if names is None or _kernels.native is None or is_in_torch_dispatch_mode():
-        return [], list(parameters)
-    alike, others = dict[tuple[object, ...], Fused](), list[Tensor]()
+        return []
+    alike = dict[tuple[object, ...], Fused]()
     states, (first, second) = [state[parameter] for parameter in parameters], names
     for parameter, own, steps in zip(parameters, states, step_counts(states), strict=True):
         geometry, is_new = geometry_of(parameter), own.get(first) is None  # type: ignore[arg-type]
-        key = geometry.stack_key, parameter.shape, parameter.dtype, steps, is_new
         is_whole = second is None or (own.get(second) is None) == is_new
-        may_fuse = is_whole and (geometry.capabilities.fixed_norm or not fixed_norm_only)
-        if may_fuse and (kind := _kind_of(geometry, parameter)) is not None:
-            if key not in alike:
-                alike[key] = Fused(parameter, kind, names, steps, is_new)
-            if alike[key].add(parameter, own):
-                continue
-        others.append(parameter)
-    return [each for each in alike.values() if each.parameters], others
+        if not (is_whole and (geometry.capabilities.fixed_norm or not fixed_norm_only)):
+            continue
+        key = geometry.stack_key, geometry.row_axis, parameter.shape, parameter.dtype, steps, is_new
+        if key not in alike and (kind := _kind_of(geometry, parameter)) is not None:
+            alike[key] = Fused(parameter, kind, names, steps, is_new)
+        if key in alike:
+            alike[key].add(parameter, own)
+    return [each for each in alike.values() if each.parameters]
 
 
 def _kind_of(geometry: Geometry, parameter: Tensor) -> Kind | None:

@@ -7,24 +7,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.steps import Coefficients
+from .._kernels.steps import Coefficients, are_apart
 from .._modes import full_precision, outside_the_compiler
 from .._options import check_number
 from .._precision import working_dtype
+from .._warnings import warn
 from ..objective import Closure, Objective
 from ..parameter import FLAT, geometry_of
 from ..solvers.fixed_step import FixedStep
 from .base import Group, RiemannianOptimizer
 from .blocks import TENSOR_NAMES, Block, State, stored_names
 from .fused import Fused, Moments, fuse
-from .gradients import HasGradient, survey
+from .gradients import require_finite_gradients
 from .partition import partition
 from .preflight import Preflight
 from .state_dicts import StateDict, stored_states
 from .steps import Rule, take_steps
-
-# With gradients times lr below this, no square on the way overflows float32.
-_MODERATE = 1e8
 
 
 class Work(NamedTuple):
@@ -49,12 +47,15 @@ class GradientOptimizer(RiemannianOptimizer):
         loss = preflight.begin(groups, closure)
         with torch.no_grad(), full_precision(p.device for p in self._parameters):
             work, iteration = self._divide(), self._solver_state.iteration
-            largest_norm = preflight.check(
-                groups, *_joined(work), self.listeners, iteration, loss, closure
-            )
-            self._update(work, largest_norm, is_rehearsal=preflight.is_rehearsal)
+            preflight.check(groups, _unchecked(work), self.listeners, iteration, loss, closure)
+            stayed = self._update(work, is_checked=not preflight.is_rehearsal)
         preflight.end(groups)
         self._solver_state.iteration += not preflight.is_rehearsal
+        if stayed:
+            warn(
+                "Some rows of a parameter did not move, since their step leads to no point of "
+                "the manifold. Check that nothing writes zeros or NaN to it through .data."
+            )
         return loss
 
     @cached_property
@@ -75,53 +76,51 @@ class GradientOptimizer(RiemannianOptimizer):
         """Move the plain parameters. It is called once no block's step can fail any more."""
         raise NotImplementedError
 
-    def _divide(self, *, may_fuse: bool = True) -> list[Work]:
+    def _divide(self) -> list[Work]:
+        """Torch's path takes whatever a kernel declines, and names the cause if it fails too."""
+        groups = [(group, *self._plain_and_others(group)) for group in self.param_groups]
+        offers = [self._fuse(group, others) for group, _, others in groups]
+        is_safe = are_apart(fused.tensors for offer in offers for fused in offer)
         work = []
-        for group in self.param_groups:
-            plain, others = list[Tensor](), list[Tensor]()
-            for parameter in group["params"]:
-                if parameter.grad is None:
-                    continue
-                is_flat = geometry_of(parameter) is FLAT and not parameter.grad.is_sparse
-                if is_flat and not group.get("max_step"):  # torch's rule knows no step limit.
-                    plain.append(parameter)
-                    _fit_plain_state(parameter, self.state[parameter])
-                else:
-                    others.append(parameter)
-            moments = self._moments(group) if may_fuse and group["lr"] else None
-            shrinks = bool(group.get("decoupled_weight_decay") and group["weight_decay"])
-            fused, others = fuse(others, self.state, moments, fixed_norm_only=shrinks)
-            work.append(Work(group, plain, fused, partition(others, self.state)))
+        for (group, plain, others), offer in zip(groups, offers, strict=True):
+            ready = [f for f in offer if is_safe and f.prepare(self._coefficients(group, f))]
+            taken = {id(parameter) for fused in ready for parameter in fused.parameters}
+            blocks = partition([p for p in others if id(p) not in taken], self.state)
+            work.append(Work(group, plain, ready, blocks))
         return work
 
-    def _may_fail(self, work: list[Work], largest_norm: float) -> bool:
-        """Whether to check all steps before writing any. That takes memory and a second wait."""
-        for group, _, _, blocks in work:
-            if blocks and _is_risky(group, largest_norm):
-                return True
-            for block in blocks:
-                if block.geometry.capabilities.can_fail or block.parameter.dtype == torch.float16:
-                    return True
-        return False
+    def _plain_and_others(self, group: Group) -> tuple[list[Tensor], list[Tensor]]:
+        """A constrained parameter that is listed twice still takes one step."""
+        plain, others = list[Tensor](), dict[int, Tensor]()
+        for parameter in group["params"]:
+            if parameter.grad is None:
+                continue
+            is_flat = geometry_of(parameter) is FLAT and not parameter.grad.is_sparse
+            if is_flat and not group.get("max_step"):  # torch's rule knows no step limit.
+                plain.append(parameter)
+                _fit_plain_state(parameter, self.state[parameter])
+            else:
+                others[id(parameter)] = parameter
+        return plain, list(others.values())
 
-    def _update(self, work: list[Work], largest_norm: float, *, is_rehearsal: bool = False) -> None:
-        if any(each.fused and _is_risky(each.group, largest_norm) for each in work):
-            work = self._divide(may_fuse=False)  # A kernel writes at once.
-        may_fail = not is_rehearsal and self._may_fail(work, largest_norm)
+    def _fuse(self, group: Group, parameters: list[Tensor]) -> list[Fused]:
+        moments = self._moments(group) if group["lr"] else None
+        shrinks = bool(group.get("decoupled_weight_decay") and group["weight_decay"])
+        return fuse(parameters, self.state, moments, fixed_norm_only=shrinks)
+
+    def _update(self, work: list[Work], *, is_checked: bool = True) -> int:
+        """Returns how many rows the kernels had to leave where they were."""
         rules = [self._rule(each.group, each.blocks) for each in work]
+        pairs = zip(work, rules, strict=True)
         take_steps(
-            (
-                (block, rule)
-                for each, rule in zip(work, rules, strict=True)
-                for block in each.blocks
-            ),
-            may_fail=may_fail,
+            ((block, rule) for each, rule in pairs for block in each.blocks),
             meshes=self._preflight.meshes,
+            is_checked=is_checked,
         )
+        stayed = sum(fused.commit() for each in work for fused in each.fused)
         for each in work:
-            for fused in each.fused:
-                fused.step(self._coefficients(each.group, fused))
             self._finish(each)
+        return stayed
 
     def _gradient(self, block: Block, group: Group, weight_decay: float) -> Tensor:
         """The Riemannian gradient of the cost to minimize. It may be `.grad` itself."""
@@ -159,8 +158,8 @@ class GradientOptimizer(RiemannianOptimizer):
         for parameter, gradient in gradients.items():
             parameter.grad = gradient.clone()
         work = self._divide()
-        largest_norm = survey(*_joined(work), [], is_logged=False).largest_norm
-        self._update(work, largest_norm)
+        require_finite_gradients(_unchecked(work), [])
+        self._update(work)
         self.zero_grad()
 
     def _check_options(self, group: Group) -> None:
@@ -172,14 +171,10 @@ class GradientOptimizer(RiemannianOptimizer):
                 raise ValueError(f"{type(self).__name__} does not offer {name}=True. Leave it out.")
 
 
-def _is_risky(group: Group, largest_norm: float) -> bool:
-    reach = max(1, largest_norm, group["weight_decay"]) * max(1, float(group["lr"]))
-    return reach > _MODERATE or group.get("eps") == 0
-
-
-def _joined(work: list[Work]) -> tuple[list[HasGradient], list[Tensor]]:
-    parts: list[HasGradient] = [part for each in work for part in (*each.fused, *each.blocks)]  # type: ignore[misc]
-    return parts, [parameter for each in work for parameter in each.plain]
+def _unchecked(work: list[Work]) -> list[Tensor]:
+    """The parameters whose gradients no kernel has looked at."""
+    in_blocks = {id(p): p for each in work for block in each.blocks for p in block.parameters}
+    return [*in_blocks.values(), *(parameter for each in work for parameter in each.plain)]
 
 
 def _fit_plain_state(parameter: Tensor, state: State) -> None:

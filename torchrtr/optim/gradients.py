@@ -1,19 +1,18 @@
 """The gradients in `.grad`: filling them from a closure, and checking them on all ranks."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._sharding import is_sharded, largest_over, local_part, sum_over
-from ..manifolds.base import flatten
+from .._sharding import is_sharded, on_any_rank, sum_over
 from ..objective import Closure
 from ..objective.closure import as_loss, check_closure, differentiate
 from .blocks import Block
+from .many import are_finite
 
 
 def call_closure(closure: Closure, parameters: list[Tensor]) -> Any:
@@ -76,50 +75,13 @@ def _backward(loss: Tensor, parameters: list[Tensor]) -> None:
             vars(parameter.grad)["_spent_version"] = parameter.grad._version
 
 
-class HasGradient(Protocol):
-    @property
-    def local_gradient(self) -> Tensor: ...
-
-
-class Survey(NamedTuple):
-    """What all ranks agree on before a step.
-
-    Attributes:
-        largest_norm: among the blocks' Euclidean gradients.
-        is_logged: whether any rank wants a record of this step.
-    """
-
-    largest_norm: float
-    is_logged: bool
-
-
-def survey(
-    blocks: Sequence[HasGradient],
-    plain: Sequence[Tensor],
-    meshes: Sequence[Any],
-    *,
-    is_logged: bool,
-) -> Survey:
-    """One look at the device, so that a bad batch raises before it spoils any parameter."""
-    parts = [block.local_gradient for block in blocks]
-    others = [_entries(parameter.grad) for parameter in plain]
-    numbers = [_squared_norm(part) for part in parts]
-    numbers += [0 * flatten(each.sum()).sum() for each in others]  # NaN unless it is finite.
-    largest = _largest(numbers, meshes)
-    if meshes:
-        message = torch.stack([largest, torch.full_like(largest, is_logged)])
-        square, is_logged = largest_over(meshes, message).tolist()
-    else:
-        square = largest.item()
-    # A sum can also overflow, so only the entries themselves are conclusive.
-    if square == math.inf:
-        is_spoiled = _largest([(~each.isfinite()).any() for each in (*parts, *others)], meshes)
-        if largest_over(meshes, is_spoiled).item():
-            raise ValueError(
-                "A gradient holds NaN or inf, so no parameter was changed. Check the batch and "
-                "the loss, or lower lr; in float16, use a GradScaler."
-            )
-    return Survey(math.sqrt(square), bool(is_logged))
+def require_finite_gradients(parameters: Sequence[Tensor], meshes: Sequence[Any]) -> None:
+    """So that a bad batch raises on all ranks before it spoils any parameter."""
+    if on_any_rank(meshes, not are_finite(p.grad for p in parameters if p.grad is not None)):
+        raise ValueError(
+            "A gradient holds NaN or inf, so no parameter was changed. Check the batch and "
+            "the loss, or lower lr; in float16, use a GradScaler."
+        )
 
 
 def totals(parameters: Sequence[Tensor], terms: Sequence[tuple[Block, Tensor]]) -> list[float]:
@@ -138,21 +100,3 @@ def totals(parameters: Sequence[Tensor], terms: Sequence[tuple[Block, Tensor]]) 
         ):
             found[place[owner]] += value
     return found
-
-
-def _entries(gradient: Any) -> Tensor:
-    return gradient.coalesce().values() if gradient.is_sparse else local_part(gradient)
-
-
-def _squared_norm(gradient: Tensor) -> Tensor:
-    flat = flatten(gradient)
-    return flat.dot(flat)
-
-
-def _largest(numbers: list[Tensor], meshes: Sequence[Any]) -> Tensor:
-    """In float32, with inf in place of NaN."""
-    if not numbers:
-        return torch.zeros((), device=meshes[0].device_type if meshes else "cpu")
-    if len({each.device for each in numbers}) > 1:
-        numbers = [each.to(numbers[0].device) for each in numbers]
-    return torch.stack(numbers).max().float().nan_to_num(math.inf, math.inf)

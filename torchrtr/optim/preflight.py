@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from .._modes import full_precision
-from .._sharding import is_sharded, largest_over, local_part, meshes_of, sum_over
+from .._sharding import is_sharded, largest_over, local_part, meshes_of, on_any_rank, sum_over
 from ..manifolds.base import flatten
 from ..objective import Closure
 from ..parameter import FLAT, is_constrained
 from ..solvers.result import Record
+from .aliases import AliasWatch
 from .base import Group, parameters_of
 from .feasibility import FeasibilityWatch
-from .gradients import HasGradient, call_closure, survey, totals
+from .gradients import call_closure, require_finite_gradients, totals
 from .listeners import Listeners, named_norms
 from .partition import partition
 
@@ -31,7 +32,7 @@ class Preflight:
     """
 
     def __init__(self) -> None:
-        self._watch = FeasibilityWatch()
+        self._watch, self._aliases = FeasibilityWatch(), AliasWatch()
         self._is_replica: dict[Tensor, bool] = {}
         self.meshes: list[Any] = []
         self.is_rehearsal = False
@@ -42,6 +43,7 @@ class Preflight:
         self.meshes = meshes_of(parameters)
         self.is_rehearsal = closure is None and self._changes_nothing(groups, parameters)
         if not self.is_rehearsal:
+            self._aliases.refuse(parameters)
             with torch.no_grad(), full_precision(p.device for p in parameters):
                 self._watch.restore(parameters, self.meshes)
         loss = None if closure is None else call_closure(closure, parameters)
@@ -52,21 +54,18 @@ class Preflight:
     def check(
         self,
         groups: list[Group],
-        blocks: Sequence[HasGradient],
-        plain: Sequence[Tensor],
+        parameters: Sequence[Tensor],
         listeners: Listeners,
         iteration: int,
         loss: Any,
         closure: Closure | None,
-    ) -> float:
-        """Returns the largest norm among the blocks' gradients, or raises if one is not finite."""
-        is_logged = listeners.wants(iteration) and not self.is_rehearsal
-        found = survey(blocks, plain, self.meshes, is_logged=is_logged)
-        if found.is_logged:
+    ) -> None:
+        """Raises unless the gradients of these parameters are finite."""
+        require_finite_gradients(parameters, self.meshes)
+        if on_any_rank(self.meshes, listeners.wants(iteration) and not self.is_rehearsal):
             record, details = self._measure(groups, iteration, loss)
             closure = None if self.meshes else closure  # Only the first rank would call it.
             listeners.publish(record, details, parameters_of(groups), closure)
-        return found.largest_norm
 
     def end(self, groups: list[Group]) -> None:
         if not self.is_rehearsal:
@@ -76,8 +75,7 @@ class Preflight:
         if not all(group.get("lr") == 0 for group in groups):
             return False
         gradients = [local_part(p.grad).to_dense() for p in parameters if p.grad is not None]
-        has_gradient = torch.tensor(float(any(map(torch.any, gradients))), device="cpu")
-        return not largest_over(self.meshes, has_gradient).item()
+        return not on_any_rank(self.meshes, any(g.is_meta or g.any() for g in gradients))
 
     @torch.no_grad()
     def _average_replicas(self, parameters: list[Tensor]) -> None:
@@ -98,7 +96,7 @@ class Preflight:
     def _measure(
         self, groups: list[Group], iteration: int, loss: Any
     ) -> tuple[Record, dict[str, float]]:
-        parameters = [p for p in parameters_of(groups) if p.grad is not None]
+        parameters = [p for p in dict.fromkeys(parameters_of(groups)) if p.grad is not None]
         squares, errors = [], []
         for block in partition(parameters, defaultdict(dict)):
             gradient = block.tangent.gradient(block.euclidean_gradient)

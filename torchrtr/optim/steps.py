@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._sharding import largest_over
+from .._sharding import on_any_rank
 from ..manifolds.matrices import polar_factors
 from ..manifolds.retraction import RetractionError
 from .blocks import Block
+from .many import are_finite
 
 # Polar retractions share their waits until they hold so many entries, which bounds the memory.
 _WAVE_ENTRIES = 2**25
@@ -33,34 +34,32 @@ Rule = Callable[[Block], Step]
 
 
 def take_steps(
-    work: Iterable[tuple[Block, Rule]], *, may_fail: bool, meshes: Sequence[Any]
+    work: Iterable[tuple[Block, Rule]], *, meshes: Sequence[Any], is_checked: bool = True
 ) -> None:
-    """Move each block by its rule. If a step `may_fail`, none is written before all are checked."""
-    mover = _Mover(may_fail)
+    """Move each block by its rule. None is written before all are known to have succeeded."""
+    mover = _Mover()
     failure: Exception | None = None
     for block, rule in work:
         try:
             mover.start(block, rule(block))
         except (RetractionError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
-            if not may_fail:
-                raise
             failure = failure or error  # The other ranks still expect this one's exchanges.
     mover.finish_wave()
-    if may_fail:
-        _check(mover.held_back, failure, meshes)
-        for block in mover.held_back:
-            block.commit()
+    if is_checked:
+        _check(mover.arrived, failure, meshes)
+    for block in mover.arrived:
+        block.commit()
 
 
 class _Mover:
-    def __init__(self, holds_back: bool) -> None:
-        self._holds_back, self.held_back = holds_back, list[Block]()
+    def __init__(self) -> None:
+        self.arrived = list[Block]()
         self._wave: list[tuple[Block, Step, Tensor, Callable[[Tensor], Tensor]]] = []
         self._entries = 0
 
     def start(self, block: Block, step: Step) -> None:
         retraction = block.geometry.retraction
-        if step.rests is True:
+        if step.rests is True or block.x.is_meta:
             self._arrive(block, step, block.x.clone())
         elif retraction.polar_form and block.geometry.capabilities.copywise:
             self._wave.append((block, step, *retraction.polar_form(block.x, _cut(block, step))))
@@ -83,10 +82,7 @@ class _Mover:
             block.store(name, block.tangent.transport(point, vector))
         block.move_to(point)
         block.release()
-        if self._holds_back:
-            self.held_back.append(block)
-        else:
-            block.commit()
+        self.arrived.append(block)
 
 
 def _cut(block: Block, step: Step) -> Tensor:
@@ -107,15 +103,12 @@ def _cut(block: Block, step: Step) -> Tensor:
 
 
 def _check(blocks: list[Block], failure: Exception | None, meshes: Sequence[Any]) -> None:
-    flags = [block.is_finite() for block in blocks]
-    device = flags[0].device if flags else torch.device("cpu")
-    flags.append(torch.full((), failure is None, device=device))
-    is_finite = torch.stack([flag.to(device) for flag in flags])
-    if not largest_over(meshes, (~is_finite).any().float()).item():
+    is_sound = failure is None and are_finite(each for b in blocks for each in b.pending())
+    if not on_any_rank(meshes, not is_sound):
         return
     if isinstance(failure, RetractionError):
         raise failure
-    failed = [block.manifold for block, ok in zip(blocks, flags, strict=False) if not ok]
+    failed = [block.manifold for block in blocks if not are_finite(block.pending())]
     raise RetractionError(
         f"A step {f'on {failed[0]} ' if failed else ''}gave NaN or inf, so no parameter was "
         "changed. Lower lr or clip the gradients, and check that nothing else has moved a "

@@ -123,9 +123,7 @@ class Wrapper:
         with self._float32_copies() as copies:
             step = ForeignStep(optimizer, copies, is_early=self._iteration < _EARLY_STEPS)
             with torch.no_grad(), full_precision(devices):
-                preflight.check(
-                    groups, step.blocks, step.plain, self.listeners, self._iteration, loss, closure
-                )
+                preflight.check(groups, step.moving, self.listeners, self._iteration, loss, closure)
                 step.prepare()
             with step.undone_on_failure():
                 with step.handed_over():

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels.graph import empty
+from .._kernels.memory import empty
 from .._random import private_generator
 from ..linalg import Operator
 from ..linalg.lanczos import Lanczos

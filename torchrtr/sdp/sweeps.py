@@ -11,7 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels.graph import CompiledMatrix, empty
+from .._kernels.graph import CompiledMatrix
+from .._kernels.memory import empty
 from ..linalg import Operator
 from ..manifolds import Oblique
 from .cost import Cost

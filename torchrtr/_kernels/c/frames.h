@@ -138,16 +138,19 @@ INLINE TARGET void KIND(project)(const KIND(Shape) *shape, int manifold, const R
 }
 
 /* The polar factor Y(I + E)^(-1/2) for E = YᵀY − I, by as many terms of the series as rounding can
- * see, and in several rounds after a long step. Returns y or spare, whichever holds it.
+ * see, and in several rounds after a long step. Returns y or spare, whichever holds it; NULL if
+ * Y is not finite or has lost its rank.
  */
 INLINE TARGET REAL *KIND(polar)(const KIND(Shape) *shape, REAL *y, REAL *spare, REAL *squares) {
     const int64_t p = shape->p;
     REAL *error = squares, *second = error + p * shape->stride,
          *higher = second + p * shape->stride;
-    for (int round = 0, is_done = 0; round < MOST_ROUNDS && !is_done; round++) {
+    int is_done = 0;
+    for (int round = 0; round < MOST_ROUNDS && !is_done; round++) {
         KIND(overlap)(shape, y, y, shape->n, error, 1);
         for (int64_t i = 0; i < p; i++) error[i * shape->stride + i] -= 1;
         REAL bound = SQRT(KIND(squared_norm)(shape, p, error)), *series = error, alpha = -0.5;
+        if (!(bound <= MOST)) return NULL;
         if (round == 0 &&
             bound > (REAL)0.8) { /* The series converges if no eigenvalue exceeds 2. */
             KIND(combine)(shape, shape->n, 1 / SQRT(1 + bound), y, 0, y, y);
@@ -170,7 +173,7 @@ INLINE TARGET REAL *KIND(polar)(const KIND(Shape) *shape, REAL *y, REAL *spare, 
         REAL *old = y;
         y = spare, spare = old;
     }
-    return y;
+    return is_done ? y : NULL;
 }
 
 INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) *shape, REAL *stored,
@@ -204,52 +207,56 @@ INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) *shape, REAL *
             }
 }
 
+/* Writes the new values aside. Returns 1 as soon as a copy fails, and otherwise 0. */
 INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_t first,
-                                  int64_t last, int threads) {
+                                  int64_t last, REAL *scratch, int threads) {
     const int64_t n = is_spatial ? 3 : LARGER(step->rows, step->columns);
     const int64_t p = is_spatial ? 3 : SMALLER(step->rows, step->columns);
-    /* Rows that lie a large power of two apart would evict each other from the cache. */
-    const int64_t vectors = (p + WIDTH - 1) / WIDTH,
-                  stride = (vectors > 4 ? vectors | 1 : vectors) * WIDTH;
+    const int64_t stride = padded_length(p, WIDTH);
     const KIND(Shape) shape = {n, p, stride, threads, is_spatial};
-    const size_t bytes = (size_t)((3 * n + 3 * p) * stride) * sizeof(REAL);
-    REAL *scratch = scratch_space(bytes);
-    if (!scratch) return -1;
-    memset(scratch, 0, bytes);
+    memset(scratch, 0, (size_t)(3 * (n + p) * stride) * sizeof(REAL));
     REAL *x = scratch, *u = x + n * stride, *m = u + n * stride, *squares = m + n * stride;
+    REAL *points = step->memory;
+    REAL *momenta = (REAL *)((char *)step->memory + offset_of(step, MOMENTUM));
+    REAL *mean_squares = (REAL *)((char *)step->memory + offset_of(step, MEAN_SQUARE));
 
-    for (int64_t k = first; k < last; k++) {
-        void *const *tensor = step->addresses + 4 * (k / step->copies);
-        const int64_t copy = k % step->copies, at = copy * n * p;
-        KIND(copy)(step, &shape, (REAL *)tensor[0] + at, x, 1);
-        KIND(copy)(step, &shape, (REAL *)tensor[1] + at, u, 1);
+    void *const *tensor = step->addresses + ROLES * (first / step->copies);
+    for (int64_t k = first, copy = first % step->copies; k < last; k++, copy++) {
+        if (copy == step->copies) copy = 0, tensor += ROLES;
+        const int64_t at = copy * n * p;
+        KIND(copy)(step, &shape, (REAL *)tensor[POINT] + at, x, 1);
+        KIND(copy)(step, &shape, (REAL *)tensor[GRADIENT] + at, u, 1);
         KIND(project)(&shape, step->manifold, x, u, squares);
-        REAL *mean_square = tensor[3] ? (REAL *)tensor[3] + copy : NULL, *direction = u;
-        REAL sign = (REAL)step->sign;
-        const REAL factor =
-            NAME(factor)(step, mean_square, mean_square ? KIND(squared_norm)(&shape, n, u) : 0);
-        if (tensor[2]) {
-            KIND(copy)(step, &shape, (REAL *)tensor[2] + at, m, 1);
+        REAL sign = (REAL)step->sign, factor = (REAL)-step->lr, *direction = u;
+        if (tensor[MEAN_SQUARE]) {
+            mean_squares[k] = ((REAL *)tensor[MEAN_SQUARE])[copy];
+            factor = NAME(factor)(step, mean_squares + k, KIND(squared_norm)(&shape, n, u));
+            if (!(mean_squares[k] <= MOST)) return 1;
+        }
+        if (tensor[MOMENTUM]) {
+            KIND(copy)(step, &shape, (REAL *)tensor[MOMENTUM] + at, m, 1);
             KIND(combine)(&shape, n, (REAL)step->keep, m, sign * (REAL)step->take, u, m);
             if (step->ahead != 0) KIND(combine)(&shape, n, sign, u, (REAL)step->ahead, m, u);
             direction = step->ahead != 0 ? u : m, sign = 1;
         }
         KIND(combine)(&shape, n, 1, x, sign * factor, direction, x);
         REAL *y = KIND(polar)(&shape, x, u, squares);
-        KIND(copy)(step, &shape, (REAL *)tensor[0] + at, y, 0);
-        if (tensor[2]) {
+        if (!y) return 1;
+        KIND(copy)(step, &shape, points + k * n * p, y, 0);
+        if (tensor[MOMENTUM]) {
             KIND(project)(&shape, step->manifold, y, m, squares);
-            KIND(copy)(step, &shape, (REAL *)tensor[2] + at, m, 0);
+            if (!(KIND(squared_norm)(&shape, n, m) <= MOST)) return 1;
+            KIND(copy)(step, &shape, momenta + k * n * p, m, 0);
         }
     }
-    free(scratch);
     return 0;
 }
 
-static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, int threads) {
+static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, REAL *scratch,
+                               int threads) {
     if (BYTES <= 32 && step->rows == 3 && step->columns == 3)
-        return KIND(frames_of)(step, 1, first, last, 1);
-    return KIND(frames_of)(step, 0, first, last, threads);
+        return KIND(frames_of)(step, 1, first, last, scratch, 1);
+    return KIND(frames_of)(step, 0, first, last, scratch, threads);
 }
 
 #undef Vector

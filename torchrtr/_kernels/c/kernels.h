@@ -63,9 +63,14 @@ typedef struct {
     double ahead;           /* If not 0, the direction is gradient + ahead · momentum. */
     double lr, beta2, correction, eps;
     double c, rim, radius; /* The ball's. */
+    void *memory;          /* Of memory_for(step) bytes, and the same for both halves of a step. */
+    int threads;
 } Step;
 
-double largest_gradient(const Step *step, int threads);
-int take_step(const Step *step, int threads);
+int64_t memory_for(const Step *step);
+/* Changes no tensor. Returns whether commit may follow. */
+int prepare(const Step *step);
+/* Writes the step. Returns how many rows had no new point, and stayed where they were. */
+int64_t commit(const Step *step);
 
 #endif

@@ -30,15 +30,16 @@ static int as_matrix(PyObject *tuple, void *target) {
     return 1;
 }
 
-static int as_layout(PyObject *tuple, void *target) {
-    Step *step = target;
+static int as_step(PyObject *args, Step *s) {
     long long tensors, copies, rows, columns;
-    Address addresses;
-    if (!PyArg_ParseTuple(tuple, "iiLLLLK", &step->manifold, &step->is_double, &tensors, &copies,
-                          &rows, &columns, &addresses))
+    Address addresses, memory;
+    if (!PyArg_ParseTuple(args, "(iiLLLLKi)(ddddddddd)(ddd)K", &s->manifold, &s->is_double,
+                          &tensors, &copies, &rows, &columns, &addresses, &s->threads, &s->sign,
+                          &s->decay, &s->keep, &s->take, &s->ahead, &s->lr, &s->beta2,
+                          &s->correction, &s->eps, &s->c, &s->rim, &s->radius, &memory))
         return 0;
-    step->tensors = tensors, step->copies = copies, step->rows = rows, step->columns = columns;
-    step->addresses = AT(addresses);
+    s->tensors = tensors, s->copies = copies, s->rows = rows, s->columns = columns;
+    s->addresses = AT(addresses), s->memory = AT(memory), s->threads = usable(s->threads);
     return 1;
 }
 
@@ -85,28 +86,29 @@ static PyObject *call_anneal(PyObject *Py_UNUSED(module), PyObject *args) {
     return outcome(failed);
 }
 
-static PyObject *call_largest_gradient(PyObject *Py_UNUSED(module), PyObject *args) {
-    Step step = {0};
-    int threads;
-    double largest;
-    if (!PyArg_ParseTuple(args, "O&i", as_layout, &step, &threads)) return NULL;
-    Py_BEGIN_ALLOW_THREADS
-    largest = largest_gradient(&step, usable(threads));
-    Py_END_ALLOW_THREADS
-    return PyFloat_FromDouble(largest);
+static PyObject *call_memory_for(PyObject *Py_UNUSED(module), PyObject *args) {
+    Step step;
+    return as_step(args, &step) ? PyLong_FromLongLong(memory_for(&step)) : NULL;
 }
 
-static PyObject *call_take_step(PyObject *Py_UNUSED(module), PyObject *args) {
-    Step s = {0};
-    int threads, failed;
-    if (!PyArg_ParseTuple(args, "O&(ddddddddd)(ddd)i", as_layout, &s, &s.sign, &s.decay, &s.keep,
-                          &s.take, &s.ahead, &s.lr, &s.beta2, &s.correction, &s.eps, &s.c, &s.rim,
-                          &s.radius, &threads))
-        return NULL;
+static PyObject *call_prepare(PyObject *Py_UNUSED(module), PyObject *args) {
+    Step step;
+    int is_ready;
+    if (!as_step(args, &step)) return NULL;
     Py_BEGIN_ALLOW_THREADS
-    failed = take_step(&s, usable(threads));
+    is_ready = prepare(&step);
     Py_END_ALLOW_THREADS
-    return outcome(failed);
+    return PyBool_FromLong(is_ready);
+}
+
+static PyObject *call_commit(PyObject *Py_UNUSED(module), PyObject *args) {
+    Step step;
+    int64_t stayed;
+    if (!as_step(args, &step)) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    stayed = commit(&step);
+    Py_END_ALLOW_THREADS
+    return PyLong_FromLongLong(stayed);
 }
 
 /* Uses instructions up to this level, if the CPU has them. Returns the level that is then in use.
@@ -122,8 +124,9 @@ static PyMethodDef methods[] = {
     {"multiply", call_multiply, METH_VARARGS, NULL},
     {"sweep", call_sweep, METH_VARARGS, NULL},
     {"anneal", call_anneal, METH_VARARGS, NULL},
-    {"largest_gradient", call_largest_gradient, METH_VARARGS, NULL},
-    {"take_step", call_take_step, METH_VARARGS, NULL},
+    {"memory_for", call_memory_for, METH_VARARGS, NULL},
+    {"prepare", call_prepare, METH_VARARGS, NULL},
+    {"commit", call_commit, METH_VARARGS, NULL},
     {"use_level", call_use_level, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

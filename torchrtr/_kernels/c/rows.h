@@ -21,7 +21,7 @@ INLINE REAL NAME(lane_sum)(const REAL *lanes, const int count) {
                : (sums[0] + sums[16 / sizeof(REAL) - 2]) + (sums[1] + sums[16 / sizeof(REAL) - 1]);
 }
 
-INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
+INLINE REAL NAME(short_dot)(const REAL *a, const REAL *b, const int64_t n) {
     const int width = 32 / sizeof(REAL);
     NAME(Half) even = {0}, odd = {0};
     REAL rest = 0;
@@ -37,6 +37,17 @@ INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
     return n < width ? rest : rest + NAME(lane_sum)((const REAL *)&even, width);
 }
 
+static REAL NAME(long_dot)(const REAL *a, const REAL *b, const int64_t n) {
+    double total = 0;
+    for (int64_t j = 0; j < n; j += SUMMED)
+        total += NAME(short_dot)(a + j, b + j, SMALLER(n - j, SUMMED));
+    return (REAL)total;
+}
+
+INLINE REAL NAME(dot)(const REAL *a, const REAL *b, const int64_t n) {
+    return n <= SUMMED ? NAME(short_dot)(a, b, n) : NAME(long_dot)(a, b, n);
+}
+
 /* The factor on the direction: SGD's, or Adam's after a gradient of this squared length. */
 INLINE REAL NAME(factor)(const Step *step, REAL *mean_square, REAL square) {
     if (!mean_square) return (REAL)-step->lr;
@@ -44,10 +55,11 @@ INLINE REAL NAME(factor)(const Step *step, REAL *mean_square, REAL square) {
     return (REAL)-step->lr / (SQRT(*mean_square) * (REAL)step->correction + (REAL)step->eps);
 }
 
-/* `direction` has room for BATCH rows. Without momentum, it also stands in for that. */
-INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n, int count,
-                            REAL *x, const REAL *grad, REAL *momentum, REAL *mean_square,
-                            REAL *direction) {
+/* `direction` has room for BATCH rows. Returns how many rows stayed: those that would have had no
+ * length, or that were not finite to begin with.
+ */
+INLINE int NAME(some_rows)(const Step *step, const int is_ball, const int64_t n, int count, REAL *x,
+                           const REAL *grad, REAL *momentum, REAL *mean_square, REAL *direction) {
     const REAL sign = (REAL)step->sign, decay = (REAL)step->decay, c = (REAL)step->c;
     const REAL keep = (REAL)step->keep, take = (REAL)step->take;
     const REAL of_gradient = step->ahead != 0,
@@ -62,8 +74,8 @@ INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n
         const REAL along = is_ball ? weight * decay : radial[r];
         REAL *u = direction + r * n, *m = momentum ? momentum + r * n : NULL;
         /* With one rounding, what is left of a normal gradient stays normal. */
-        EACH_ENTRY u[j] = is_ball ? weight * sign * g[j] + along * own[j]
-                                  : sign * (g[j] - along * own[j]);
+        EACH_ENTRY u[j] =
+            is_ball ? weight * sign * g[j] + along * own[j] : sign * (g[j] - along * own[j]);
         if (mean_square) squares[r] = DOT(u, u) / weight;
         if (m) EACH_ENTRY {
                 const REAL kept = m[j] = keep * m[j] + take * u[j];
@@ -80,7 +92,7 @@ INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n
         if (is_ball) { /* Möbius addition of stretch · u, as in PoincareBall.exp. */
             const REAL half_length = FABS(factors[r]) * SQRT(uu[r]) / room[r];
             const REAL cut = (REAL)step->radius / LARGER(2 * half_length, (REAL)step->radius);
-            const REAL angle = c * half_length * half_length * cut * cut;
+            const REAL angle = c * (half_length * cut) * (half_length * cut);
             /* tanh(θ)/θ by Lambert's continued fraction, exact to rounding up to the radius. */
             REAL above = 2 * TANH_TERMS + 1, below = 1;
 #pragma GCC unroll 16
@@ -89,72 +101,92 @@ INLINE void NAME(some_rows)(const Step *step, const int is_ball, const int64_t n
                 below = above, above = next;
             }
             const REAL stretch = factors[r] * cut * below / (above * room[r]);
-            const REAL ww = c * uu[r] * stretch * stretch, xw = 2 * c * xu[r] * stretch;
+            const REAL ww = c * (uu[r] * stretch * stretch), xw = 2 * c * (xu[r] * stretch);
             const REAL denominator = LARGER(1 + xw + (1 - room[r]) * ww, EPSILON);
             of_x[r] = (1 + xw + ww) / denominator, of_u[r] = room[r] * stretch / denominator;
         }
     }
     for (int r = 0; r < count; r++) {
-        REAL *own = x + r * n;
-        EACH_ENTRY own[j] = of_x[r] * own[j] + of_u[r] * direction[r * n + j];
-        moved[r] = DOT(own, own);
-        if (momentum && !is_ball) xu[r] = DOT(own, momentum + r * n);
+        const REAL *own = x + r * n;
+        REAL *y = direction + r * n;
+        /* The memory would idle in these stages, so it fetches the next batch. */
+        for (int64_t j = 0; j < SMALLER(n, SUMMED); j += LINE / (int64_t)sizeof(REAL)) {
+            const size_t ahead = (size_t)((r + BATCH) * n + j) * sizeof(REAL);
+            __builtin_prefetch((void *)((uintptr_t)x + ahead));
+            __builtin_prefetch((void *)((uintptr_t)grad + ahead));
+            if (momentum) __builtin_prefetch((void *)((uintptr_t)momentum + ahead));
+        }
+        EACH_ENTRY y[j] = of_x[r] * own[j] + of_u[r] * y[j];
+        moved[r] = DOT(y, y);
+        if (momentum && !is_ball) xu[r] = DOT(y, momentum + r * n);
     }
     EACH_ROW {
         const REAL excess = is_ball ? LARGER(c * moved[r] / (1 - (REAL)step->rim), 1) : moved[r];
         of_x[r] = 1 / SQRT(excess);
         of_u[r] = is_ball ? LARGER(1 - c * moved[r] / excess, EPSILON) / room[r] : xu[r] * of_x[r];
     }
+    int stayed = 0;
     for (int r = 0; r < count; r++) {
         REAL *own = x + r * n, *m = momentum ? momentum + r * n : NULL;
-        EACH_ENTRY own[j] *= of_x[r];
+        if (!(moved[r] <= MOST && (is_ball ? of_x[r] > 0 : moved[r] >= LEAST / EPSILON))) {
+            stayed++;
+            continue;
+        }
+        EACH_ENTRY own[j] = of_x[r] * direction[r * n + j];
         if (m) EACH_ENTRY m[j] = is_ball ? of_u[r] * m[j] : m[j] - of_u[r] * own[j];
     }
+    return stayed;
 }
 
-INLINE void NAME(rows_of_length)(const Step *step, const int64_t n, int64_t first, int64_t last,
-                                 REAL *scratch) {
+INLINE int64_t NAME(rows_of_length)(const Step *step, const int64_t n, int64_t first, int64_t last,
+                                    REAL *scratch) {
+    int64_t stayed = 0;
     while (first < last) {
-        void *const *tensor = step->addresses + 4 * (first / step->copies);
+        void *const *tensor = step->addresses + ROLES * (first / step->copies);
         const int64_t row = first % step->copies, left = SMALLER(last - first, step->copies - row);
         for (int64_t done = 0; done < left; done += BATCH) {
             const int count = (int)SMALLER(left - done, BATCH);
             const int64_t at = (row + done) * n;
-            REAL *x = (REAL *)tensor[0] + at, *m = tensor[2] ? (REAL *)tensor[2] + at : NULL;
-            REAL *v = tensor[3] ? (REAL *)tensor[3] + row + done : NULL;
-            const REAL *g = (REAL *)tensor[1] + at;
-            if (step->manifold == BALL)
-                NAME(some_rows)(step, 1, n, count, x, g, m, v, scratch);
-            else
-                NAME(some_rows)(step, 0, n, count, x, g, m, v, scratch);
+            REAL *x = (REAL *)tensor[POINT] + at;
+            REAL *m = tensor[MOMENTUM] ? (REAL *)tensor[MOMENTUM] + at : NULL;
+            REAL *v = tensor[MEAN_SQUARE] ? (REAL *)tensor[MEAN_SQUARE] + row + done : NULL;
+            const REAL *g = (REAL *)tensor[GRADIENT] + at;
+            stayed += step->manifold == BALL
+                          ? NAME(some_rows)(step, 1, n, count, x, g, m, v, scratch)
+                          : NAME(some_rows)(step, 0, n, count, x, g, m, v, scratch);
         }
         first += left;
     }
+    return stayed;
 }
 
-INLINE int JOIN(NAME(rows), _body)(const Step *shared, int64_t first, int64_t last, REAL *scratch) {
+INLINE int64_t JOIN(NAME(rows), _body)(const Step *shared, int64_t first, int64_t last,
+                                       REAL *scratch) {
     const Step step = *shared;
     switch (step.columns) { /* A short row is mostly loop overhead, unless its length is known. */
-    case 2: NAME(rows_of_length)(&step, 2, first, last, scratch); break;
-    case 3: NAME(rows_of_length)(&step, 3, first, last, scratch); break;
-    case 8: NAME(rows_of_length)(&step, 8, first, last, scratch); break;
-    case 16: NAME(rows_of_length)(&step, 16, first, last, scratch); break;
-    case 32: NAME(rows_of_length)(&step, 32, first, last, scratch); break;
-    case 64: NAME(rows_of_length)(&step, 64, first, last, scratch); break;
-    default: NAME(rows_of_length)(&step, step.columns, first, last, scratch);
+    case 2: return NAME(rows_of_length)(&step, 2, first, last, scratch);
+    case 3: return NAME(rows_of_length)(&step, 3, first, last, scratch);
+    case 8: return NAME(rows_of_length)(&step, 8, first, last, scratch);
+    case 16: return NAME(rows_of_length)(&step, 16, first, last, scratch);
+    case 32: return NAME(rows_of_length)(&step, 32, first, last, scratch);
+    case 64: return NAME(rows_of_length)(&step, 64, first, last, scratch);
+    default: return NAME(rows_of_length)(&step, step.columns, first, last, scratch);
     }
-    return 0;
 }
 
-/* NaN if an entry is not finite. */
-INLINE double JOIN(NAME(largest), _body)(const REAL *entries, int64_t count) {
-    REAL largest = 0, spoiled = 0;
-#pragma omp simd reduction(max : largest) reduction(+ : spoiled) simdlen(64)
+/* Without their signs, floats are ordered as their bits are, and NaN comes after inf. */
+INLINE double JOIN(NAME(largest), _body)(const REAL *entries, int64_t count, int is_square) {
+    typedef BITS Bits __attribute__((may_alias));
+    const Bits *bits = (const Bits *)entries;
+    const BITS magnitude = (BITS)(UINT64_MAX >> (65 - 8 * sizeof(BITS)));
+    BITS largest = 0, signs = 0;
     for (int64_t j = 0; j < count; j++) {
-        largest = LARGER(FABS(entries[j]), largest);
-        spoiled += 0 * entries[j];
+        largest = LARGER(bits[j] & magnitude, largest);
+        signs |= bits[j];
     }
-    return largest + spoiled;
+    REAL size;
+    memcpy(&size, &largest, sizeof size);
+    return is_square && signs < 0 ? INFINITY : size;
 }
 
 #undef DOT

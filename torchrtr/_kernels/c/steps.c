@@ -1,8 +1,12 @@
-/* Whole steps of SGD and Adam: the gradient, the moments, the retraction and the transport. */
+/* Whole steps of SGD and Adam: the gradient, the moments, the retraction and the transport.
+ *
+ * A step has two halves, and only the first can fail. For matrices, `prepare` computes the new
+ * points and moments aside and checks them, and `commit` copies them. For rows that copy would
+ * double the time. So `prepare` bounds all that the step can compute, and `commit` works in place.
+ */
 
 #include <float.h>
 #include <math.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "kernels.h"
@@ -20,17 +24,57 @@ enum {
     BAND_ROWS = 96, /* With BAND_DEPTH, the part of the left factor that stays in the cache. */
     BAND_DEPTH = 128,
     MOST_ROUNDS = 64,  /* Each round of the polar iteration doubles the small singular values. */
-    SCANNED = 1 << 16, /* Entries in one task of the gradient's scan. */
+    SUMMED = 1 << 10,  /* Entries that are added up in one run. A longer sum would lose digits. */
+    SCANNED = 1 << 14, /* Entries in one task of a scan or a copy. */
+    LINE = 64,         /* Bytes in a line of the cache. */
     LEAST_SHARED = 1 << 15 /* Fewer operations do not repay waking a thread. */
 };
 
-static void *scratch_space(size_t bytes) { return aligned_alloc(64, (bytes + 63) / 64 * 64); }
+enum { POINT, GRADIENT, MOMENTUM, MEAN_SQUARE, ROLES };
+
+INLINE int has_matrices(const Step *step) {
+    return step->manifold == STIEFEL || step->manifold == GRASSMANN;
+}
+
+INLINE int64_t entry_bytes(const Step *step) { return step->is_double ? 8 : 4; }
+
+INLINE int64_t whole_lines(int64_t bytes) { return (bytes + LINE - 1) / LINE * LINE; }
+
+/* How many entries each tensor has in this role. */
+INLINE int64_t entries_of(const Step *step, int role) {
+    if (!step->addresses[role]) return 0;
+    return role == MEAN_SQUARE ? step->copies : step->copies * step->rows * step->columns;
+}
+
+/* Rows that lie a large power of two apart would evict each other from the cache. */
+INLINE int64_t padded_length(int64_t length, int64_t width) {
+    const int64_t vectors = (length + width - 1) / width;
+    return (vectors > 4 ? vectors | 1 : vectors) * width;
+}
+
+/* Matrices get no wider vectors than their rows, which would only add zeros. */
+INLINE int64_t vector_bytes(const Step *step) {
+    const int64_t bytes = SMALLER(step->rows, step->columns) * entry_bytes(step);
+    return level >= LEVEL_AVX512 && bytes > 32 ? 64 : level >= LEVEL_AVX2 && bytes > 16 ? 32 : 16;
+}
+
+/* The step's memory holds the new points, momenta and mean squares of matrices, in that order. */
+INLINE int64_t offset_of(const Step *step, int role) {
+    int64_t offset = 0;
+    for (int earlier = 0; earlier < role && has_matrices(step); earlier++)
+        if (earlier != GRADIENT)
+            offset += whole_lines(step->tensors * entries_of(step, earlier) * entry_bytes(step));
+    return offset;
+}
 
 #define REAL float
 #define NAME(name) name##_float
 #define SQRT sqrtf
 #define FABS fabsf
 #define EPSILON FLT_EPSILON
+#define LEAST FLT_MIN
+#define MOST FLT_MAX
+#define BITS int32_t
 #define TANH_TERMS 7
 #include "steps_of_type.h"
 
@@ -39,43 +83,108 @@ static void *scratch_space(size_t bytes) { return aligned_alloc(64, (bytes + 63)
 #define SQRT sqrt
 #define FABS fabs
 #define EPSILON DBL_EPSILON
+#define LEAST DBL_MIN
+#define MOST DBL_MAX
+#define BITS int64_t
 #define TANH_TERMS 12
 #include "steps_of_type.h"
 
-/* The largest size of an entry; inf if one is not finite. */
-double largest_gradient(const Step *step, int threads) {
-    const int64_t entries = step->copies * step->rows * step->columns;
-    const int64_t tasks = (entries + SCANNED - 1) / SCANNED;
+/* Threads take a part of the copies each. With too few large matrices, they share each product. */
+static int parts_of(const Step *step) {
+    const int64_t count = step->tensors * step->copies;
+    const int64_t thickness = SMALLER(step->rows, step->columns);
+    if (count * step->rows * step->columns * thickness < LEAST_SHARED) return 1;
+    return count < step->threads && thickness > BAND_ROWS ? 1 : (int)SMALLER(count, step->threads);
+}
+
+/* What one part needs to work in. The parts' spaces follow the new values. */
+static int64_t scratch_bytes(const Step *step) {
+    const int64_t size = entry_bytes(step);
+    const int64_t length =
+        padded_length(SMALLER(step->rows, step->columns), vector_bytes(step) / size);
+    return whole_lines(size * (has_matrices(step) ? 3 * (step->rows + step->columns) * length
+                                                  : SMALLER(BATCH, step->copies) * step->columns));
+}
+
+int64_t memory_for(const Step *step) {
+    return offset_of(step, ROLES) + parts_of(step) * scratch_bytes(step);
+}
+
+/* Steps all copies, and returns how many did not reach the manifold. */
+static int64_t step_copies(const Step *step) {
+    const int64_t count = step->tensors * step->copies;
+    const int64_t thickness = SMALLER(step->rows, step->columns);
+    /* Cut at whole batches, so that a row's rounding does not depend on the threads. */
+    const int64_t unit = has_matrices(step) ? 1 : BATCH, units = (count + unit - 1) / unit;
+    const int parts = parts_of(step);
+    const int threads = parts == 1 && thickness > BAND_ROWS ? step->threads : 1;
+    int64_t (*some_copies)(const Step *, int64_t, int64_t, void *, int) =
+        step->is_double ? some_copies_double : some_copies_float;
+    char *scratch = (char *)step->memory + offset_of(step, ROLES);
+    if (parts == 1) return some_copies(step, 0, count, scratch, threads);
+    int64_t failures = 0;
+#pragma omp parallel for reduction(+ : failures) num_threads(parts)
+    for (int part = 0; part < parts; part++) {
+        const int64_t end = SMALLER(units * (part + 1) / parts * unit, count);
+        failures += some_copies(step, units * part / parts * unit, end,
+                                scratch + part * scratch_bytes(step), 1);
+    }
+    return failures;
+}
+
+static int threads_for(const Step *step, int64_t entries) {
+    return entries * step->tensors < 2 * LEAST_SHARED ? 1 : step->threads;
+}
+
+/* The largest size of an entry in this role; inf if one is NaN, or a mean square is negative. */
+static double largest_entry(const Step *step, int role) {
+    const int64_t entries = entries_of(step, role), tasks = (entries + SCANNED - 1) / SCANNED;
+    const int threads = threads_for(step, entries), is_square = role == MEAN_SQUARE;
     double largest = 0;
-    threads = entries * step->tensors <= SCANNED ? 1 : threads;
 #pragma omp parallel for reduction(max : largest) num_threads(threads) if (threads > 1)
     for (int64_t task = 0; task < tasks * step->tensors; task++) {
-        const void *gradient = step->addresses[4 * (task / tasks) + 1];
+        const void *tensor = step->addresses[ROLES * (task / tasks) + role];
         const int64_t first = task % tasks * SCANNED, count = SMALLER(entries - first, SCANNED);
         const double found = step->is_double
-                                 ? largest_double((const double *)gradient + first, count)
-                                 : largest_float((const float *)gradient + first, count);
+                                 ? largest_double((const double *)tensor + first, count, is_square)
+                                 : largest_float((const float *)tensor + first, count, is_square);
         largest = isnan(found) ? INFINITY : LARGER(found, largest);
     }
     return largest;
 }
 
-int take_step(const Step *step, int threads) {
-    int (*some_copies)(const Step *, int64_t, int64_t, int) =
-        step->is_double ? some_copies_double : some_copies_float;
-    const int64_t count = step->tensors * step->copies,
-                  thickness = SMALLER(step->rows, step->columns);
-    if (count * step->rows * step->columns * thickness < LEAST_SHARED) threads = 1;
-    if (count < threads && thickness > BAND_ROWS) /* Then the threads share each product. */
-        return some_copies(step, 0, count, threads);
-    const int parts = (int)SMALLER(count, threads);
-    int failures = 0;
-#pragma omp parallel for reduction(+ : failures) num_threads(parts) if (parts > 1)
-    for (int part = 0; part < parts; part++) {
-        /* Cut at whole batches, so that a row's rounding does not depend on the threads. */
-        const int64_t unit = thickness == 1 ? BATCH : 1, units = (count + unit - 1) / unit;
-        const int64_t end = SMALLER(units * (part + 1) / parts * unit, count);
-        failures += some_copies(step, units * part / parts * unit, end, 1);
+/* Whether no vector or squared length in a step of rows can overflow. */
+static int rows_stay_in_range(const Step *step) {
+    const double most = (step->is_double ? DBL_MAX : FLT_MAX) / 4; /* Room for sums of them. */
+    const double decay = step->manifold == BALL ? step->decay / sqrt(step->c) : 0;
+    const double entry = largest_entry(step, MOMENTUM) + largest_entry(step, GRADIENT) + decay;
+    const double direction =
+        sqrt((double)step->columns) * entry * (1 + step->keep) * (1 + step->ahead);
+    const double factor = step->addresses[MEAN_SQUARE] ? step->lr / step->eps : step->lr;
+    return (1 + direction) * (1 + factor) < sqrt(most) && largest_entry(step, MEAN_SQUARE) < most;
+}
+
+static void copy_new_values(const Step *step, int role) {
+    const int64_t entries = entries_of(step, role), tasks = (entries + SCANNED - 1) / SCANNED;
+    const int64_t size = entry_bytes(step);
+    const char *values = (char *)step->memory + offset_of(step, role);
+    const int threads = threads_for(step, entries);
+#pragma omp parallel for num_threads(threads) if (threads > 1)
+    for (int64_t task = 0; task < tasks * step->tensors; task++) {
+        const int64_t tensor = task / tasks, first = task % tasks * SCANNED;
+        memcpy((char *)step->addresses[ROLES * tensor + role] + first * size,
+               values + (tensor * entries + first) * size,
+               (size_t)(SMALLER(entries - first, SCANNED) * size));
     }
-    return failures;
+}
+
+int prepare(const Step *step) {
+    return has_matrices(step) ? !step_copies(step) : rows_stay_in_range(step);
+}
+
+int64_t commit(const Step *step) {
+    if (!has_matrices(step)) return step_copies(step);
+    for (int role = 0; role < ROLES; role++)
+        if (role != GRADIENT) copy_new_values(step, role);
+    return 0;
 }

@@ -3,9 +3,11 @@
 #include "rows.h"
 
 /* One more level of macros, so that NAME is expanded before it is pasted. */
-EXPANDED_DISPATCH(int, NAME(rows), (const Step *step, int64_t first, int64_t last, REAL *scratch),
+EXPANDED_DISPATCH(int64_t, NAME(rows),
+                  (const Step *step, int64_t first, int64_t last, REAL *scratch),
                   (step, first, last, scratch))
-EXPANDED_DISPATCH(double, NAME(largest), (const REAL *entries, int64_t count), (entries, count))
+EXPANDED_DISPATCH(double, NAME(largest), (const REAL *entries, int64_t count, int is_square),
+                  (entries, count, is_square))
 
 /* A tile's sums fill three quarters of the vector registers. */
 #define KIND(name) JOIN(NAME(name), _avx512)
@@ -26,22 +28,14 @@ EXPANDED_DISPATCH(double, NAME(largest), (const REAL *entries, int64_t count), (
 #define TILE_VECTORS 2
 #include "frames.h"
 
-static int NAME(some_copies)(const Step *step, int64_t first, int64_t last, int threads) {
-    if (step->manifold == STIEFEL || step->manifold == GRASSMANN) {
-        /* Wider vectors than a row would only add zeros. */
-        const size_t bytes = (size_t)SMALLER(step->rows, step->columns) * sizeof(REAL);
-        if (level >= LEVEL_AVX512 && bytes > 32)
-            return JOIN(NAME(frames), _avx512)(step, first, last, threads);
-        if (level >= LEVEL_AVX2 && bytes > 16)
-            return JOIN(NAME(frames), _avx2)(step, first, last, threads);
-        return JOIN(NAME(frames), _plain)(step, first, last, threads);
+static int64_t NAME(some_copies)(const Step *step, int64_t first, int64_t last, void *scratch,
+                                 int threads) {
+    if (!has_matrices(step)) return NAME(rows)(step, first, last, scratch);
+    switch (vector_bytes(step)) {
+    case 64: return JOIN(NAME(frames), _avx512)(step, first, last, scratch, threads);
+    case 32: return JOIN(NAME(frames), _avx2)(step, first, last, scratch, threads);
+    default: return JOIN(NAME(frames), _plain)(step, first, last, scratch, threads);
     }
-    REAL *scratch =
-        scratch_space((size_t)(SMALLER(BATCH, step->copies) * step->columns) * sizeof(REAL));
-    if (!scratch) return -1;
-    NAME(rows)(step, first, last, scratch);
-    free(scratch);
-    return 0;
 }
 
 #undef REAL
@@ -49,4 +43,7 @@ static int NAME(some_copies)(const Step *step, int64_t first, int64_t last, int 
 #undef SQRT
 #undef FABS
 #undef EPSILON
+#undef LEAST
+#undef MOST
+#undef BITS
 #undef TANH_TERMS
