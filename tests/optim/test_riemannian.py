@@ -290,3 +290,33 @@ def test_a_copy_of_the_weights_works_under_the_euclidean_metric():
     for _ in range(200):
         optimizer.step(lambda: x[0])
     assert x[0].item() == pytest.approx(-1, abs=1e-3)
+
+
+def at_distance(manifold, distance):
+    direction = torch.tensor([0, 0.6, 0.8], dtype=torch.float64)
+    origin = manifold.exp0(0 * direction)
+    length = manifold.inner(origin, direction, direction).sqrt()
+    return origin, rt.ManifoldParameter(manifold.exp0(distance / length * direction), manifold)
+
+
+hyperbolic_spaces = pytest.mark.parametrize(
+    "manifold", [rt.PoincareBall(), rt.PoincareBall(0.5), rt.Hyperboloid(2.0)], ids=str
+)
+
+
+@hyperbolic_spaces
+@pytest.mark.parametrize("distance", [0.01, 1, 8])
+@pytest.mark.parametrize("make", [optim.AdamW, optim.SGD])
+def test_weight_decay_takes_its_share_of_the_distance_from_the_origin(manifold, distance, make):
+    origin, x = at_distance(manifold, distance)
+    x.grad = torch.zeros_like(x)
+    rt.riemannian(make([x], lr=0.1, weight_decay=0.2)).step()
+    assert manifold.dist(origin, x).item() == pytest.approx(0.98 * distance, rel=1e-6)
+
+
+@hyperbolic_spaces
+def test_a_relative_step_is_a_share_of_the_distance_from_the_origin(manifold):
+    _, x = at_distance(manifold, 8)
+    start = x.detach().clone()
+    rt.riemannian(optim.Adafactor([x], lr=0.01)).step(lambda: x[1] - x[2])
+    assert 0.04 < manifold.dist(start, x) < 0.081

@@ -134,6 +134,10 @@ class _Conformal(Scaled):
     def project(self, coordinates: Tensor) -> Tensor:
         return coordinates
 
+    def position(self) -> Tensor:
+        """Its length is the distance from the origin, where λ = 2."""
+        return 2 * self._ball.log0(self.x)
+
     def gradient(self, euclidean_gradient: Tensor) -> Tensor:
         return self.scale.square() * euclidean_gradient
 
@@ -260,6 +264,7 @@ class _Boosted(TangentSpace):
     def __init__(self, manifold: "Hyperboloid", x: Tensor) -> None:
         super().__init__(manifold, x)
         self._c = manifold._c
+        self._hyperboloid = manifold
         time, self._space = _split(manifold._c**0.5 * x)
         self.ball, self.room = self._space / (1 + time), 2 / (1 + time)
 
@@ -270,6 +275,10 @@ class _Boosted(TangentSpace):
     def coordinates(self, vector: Tensor) -> Tensor:
         time, space = _split(vector)
         return _timeless(space - time * self.ball)
+
+    def position(self) -> Tensor:
+        """Its length is the distance from the origin."""
+        return self.project(self._hyperboloid.log0(self.x))
 
     def pull_back(self, derivative: Tensor) -> Tensor:
         time, space = _split(derivative)

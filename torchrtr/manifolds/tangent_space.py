@@ -46,6 +46,10 @@ class TangentSpace:
         """The inverse of `vector`."""
         return vector
 
+    def position(self) -> Tensor:
+        """The point as a vector in these coordinates. Subtracting a share of it shrinks it so."""
+        return self.coordinates(self.x)
+
     def pull_back(self, derivative: Tensor) -> Tensor:
         """The adjoint of `vector`: a Euclidean derivative, in coordinates."""
         return derivative

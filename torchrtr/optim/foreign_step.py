@@ -57,7 +57,7 @@ class ForeignStep:
             tangent = block.tangent
             gradient = tangent.project(tangent.pull_back(block.euclidean_gradient))
             block.put(self._gradients.__getitem__, gradient)
-            if (position := tangent.coordinates(block.x)) is not block.x or block.is_rounded:
+            if (position := tangent.position()) is not block.x or block.is_rounded:
                 block.put(self._positions.__getitem__, position)
             if position is not block.x:
                 self._has_own_metric += block.parameters
