@@ -16,7 +16,7 @@ from torchrtr import _kernels
 from helpers.problems import ROOT
 
 LAYERS = [
-    {"_callers", "_kernels", "_version", "_warnings"},
+    {"_callers", "_factorizations", "_kernels", "_version", "_warnings"},
     {"_elementwise", "_modes", "_options", "_precision", "_random", "_sharding", "_storage"},
     {"manifolds", "linalg", "io"},
     {"parameter"},

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._factorizations import eigh
 from . import Operator
 from .equilibration import BALANCED_WITHIN, LEAST_SHARE, MOST_ROUNDS, PROBES
 from .lanczos import least_overlap
@@ -168,7 +169,7 @@ def lanczos(
         vectors[:, k + 1] = unit_rows(image)
         matrix[:, k, k], matrix[:, k + 1, k] = alpha, beta
         if k + 1 in (look, max_products):
-            values, weights = torch.linalg.eigh(matrix[:, : k + 1, : k + 1])
+            values, weights = eigh(matrix[:, : k + 1, : k + 1])
             is_established = is_positive & (log_growth >= enough)
             is_accurate = beta * weights[:, -1, 0].abs() <= tolerance * values.abs().amax(1)
             if (~is_positive | (is_established & is_accurate)).all() or k + 1 == max_products:

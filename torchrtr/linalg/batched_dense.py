@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._factorizations import eigh, eigvalsh
 from . import Operator
 from .batched import norms
 from .dense import ROUNDINGS, ruiz_scales
@@ -43,14 +44,14 @@ class Spectra(NamedTuple):
             self.directions
             / self.values.abs().clamp_min(self.resolution[:, None] ** 2).sqrt()[..., None]
         )
-        lowest = 1 / torch.linalg.eigvalsh(half @ half.mT)[:, -1]
+        lowest = 1 / eigvalsh(half @ half.mT)[:, -1]
         if (others := self.values[:, 0] <= 0).any():
             lengths = norms(self.basis[others])[..., None]
             basis, matrix = self.basis[others] / lengths, self.matrix[others] / lengths / lengths.mT
             root = torch.linalg.cholesky_ex(basis @ basis.mT).L
             half = torch.linalg.solve_triangular(root, matrix, upper=False)
             whole = torch.linalg.solve_triangular(root, half.mT, upper=False)
-            lowest[others] = torch.linalg.eigvalsh(whole.nan_to_num(0, 0, 0))[:, 0]
+            lowest[others] = eigvalsh(whole.nan_to_num(0, 0, 0))[:, 0]
         return lowest
 
 
@@ -77,7 +78,7 @@ def diagonalize(
         basis = basis.nan_to_num(0, 0, 0)
     scales = ruiz_scales(sizes.maximum(sizes.mT), torch.finfo(like.dtype).tiny ** 0.5)[..., None]
     matrix, basis = scales * (matrix + matrix.mT) / 2 * scales.mT, scales * basis
-    values, rotation = torch.linalg.eigh(matrix)
+    values, rotation = eigh(matrix)
     resolution = ROUNDINGS * accuracy * values.abs().amax(1).clamp_min(1)
     stiffness = torch.zeros_like(like).scatter_(1, coordinates, scales[..., 0] ** -2)
     return Spectra(values, rotation.mT @ basis, resolution, stiffness, is_valid, basis, matrix)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._factorizations import eigh, eigvalsh
 from .._precision import epsilon, precise
 from .branching import anywhere, is_tracked
 from .implicit import eigenpairs, finite_part, variation, with_derivatives
@@ -126,13 +127,13 @@ def _unitary_eigenpairs(unitary: Tensor) -> tuple[Tensor, Tensor]:
     They are those of a Cayley transform, which is Hermitian. Its pole goes into the widest gap.
     """
     unitary = unitary.to(unitary.dtype.to_complex())
-    unsigned = torch.linalg.eigvalsh(hermitian_part(unitary)).clamp(-1, 1).acos().flip(-1)
+    unsigned = eigvalsh(hermitian_part(unitary)).clamp(-1, 1).acos().flip(-1)
     circle = torch.cat([-unsigned[..., :1], unsigned, 2 * math.pi - unsigned[..., -1:]], -1)
     gap, place = circle.diff().max(-1, keepdim=True)
     pole = circle.take_along_dim(place, -1) + gap / 2
     turned, identity = -(-1j * pole).exp()[..., None] * unitary, identity_like(unitary)
     cayley = 1j * torch.linalg.solve(identity + turned, identity - turned)
-    vectors = torch.linalg.eigh(hermitian_part(cayley)).eigenvectors
+    vectors = eigh(hermitian_part(cayley))[1]
     return (vectors.conj() * (unitary @ vectors)).sum(-2).angle(), vectors
 
 

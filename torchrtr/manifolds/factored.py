@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._factorizations import q_factor
 from .._options import check_integer
 from .._random import private_generator
 from .base import Manifold, real_entries
 from .branching import anywhere
 from .capabilities import CLOSED_FORM
-from .fixed_rank import is_deficient, of_full_rank
+from .fixed_rank import is_deficient, of_full_rank, singular_floor
 from .implicit import finite_part
-from .matrices import hermitian_part, identity_like, polar_factor, q_factor, random_unitary
+from .matrices import hermitian_part, identity_like, prompt_polar_factor, random_unitary
 from .precision_rule import computes_nothing
 from .retraction import Retraction
 from .smooth import squared_norms
@@ -134,7 +135,7 @@ class FactoredFixedRank(Manifold):
         here, there = self.tangent_space_at(x), self.tangent_space_at(y)
         # The coordinates of each factor refer to the other's basis, which turns with the balance.
         turns = (
-            polar_factor(a.basis.mH @ b.basis)
+            prompt_polar_factor(a.basis.mH @ b.basis)
             for a, b in ((here.right, there.right), (here.left, there.left))
         )
         return there.vector(there.project(here.times(here.coordinates(u), *turns)))
@@ -194,11 +195,26 @@ def _moved(own: _Factor, step: Tensor, other: _Factor, other_step: Tensor) -> Te
     step = step + (bend / (1 + lengths / _CURVED_WITHIN**2)).where(lengths.isfinite(), 0)
     # E (I + EᴴE)^(-1/2) is shorter than 1 in every direction, so the rank cannot drop.
     identity = identity_like(step).expand(*step.shape[:-2], -1, -1)
-    step = polar_factor(_joined(step, identity))[..., : step.shape[-2], :]
+    step = prompt_polar_factor(_joined(step, identity))[..., : step.shape[-2], :]
     moved = own.matrix + step @ own.triangle
     norms = _column_norms(moved.detach())
     unit_columns = moved / norms
-    return moved + (of_full_rank(unit_columns) - unit_columns) * norms
+    return moved + _lift(unit_columns) * norms
+
+
+def _lift(tall: Tensor) -> Tensor:
+    """What keeps the singular values near or above the floor δ.
+
+    An SVD would wait for the device. So there each σ gains δ³/(σ + δ)², which vanishes for σ ≫ δ.
+    """
+    if tall.is_cpu:
+        return of_full_rank(tall) - tall
+    tall = tall.detach()
+    frame = prompt_polar_factor(tall)
+    floor = singular_floor(torch.linalg.matrix_norm(tall, keepdim=True))
+    shifted = hermitian_part(frame.mH @ tall) / floor + identity_like(tall)
+    share = torch.linalg.inv_ex(shifted).inverse
+    return floor * frame @ (share @ share)
 
 
 def _joined(upper: Tensor, lower: Tensor) -> Tensor:

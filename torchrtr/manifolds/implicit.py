@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._factorizations import eigh, eigvalsh
 from .._precision import epsilon
 
 # A Hessian takes two, and a penalty on a gradient one more.
@@ -33,13 +34,13 @@ def with_derivatives(
 def eigenpairs(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     """Without a graph. A matrix that is not finite gets NaN, where torch would raise for all."""
     matrix, spoiled = finite_part(hermitian)
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return values + spoiled, vectors
 
 
 def eigenvalues(hermitian: Tensor) -> Tensor:
     matrix, spoiled = finite_part(hermitian)
-    return torch.linalg.eigvalsh(matrix) + spoiled
+    return eigvalsh(matrix) + spoiled
 
 
 def finite_part(matrix: Tensor) -> tuple[Tensor, Tensor]:

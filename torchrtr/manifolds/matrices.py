@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._factorizations import q_factor
 from .._precision import epsilon
 from .branching import everywhere, greatest_of_each, is_tracked
 from .implicit import eigenpairs, sylvester_solver, with_derivatives
 
 # The polar iteration converges for errors below 1. Larger ones are scaled down, up to where an SVD
-# is quicker.
+# is quicker; on an accelerator, Newton's method stands in for that.
 _ITERATE_BELOW = 0.8
 _RESCALE_BELOW = 50.0
 # A rescaled pass that leaves a larger error did not start from a tangent step.
@@ -62,13 +63,6 @@ def gram_error(tall: Tensor) -> Tensor:
     return add_product(-identity_like(tall), tall.mH, tall)
 
 
-def q_factor(tall: Tensor) -> Tensor:
-    """Q of the QR factorization in which R has a positive diagonal, which makes it smooth."""
-    q, r = torch.linalg.qr(tall)
-    phases = r.diagonal(dim1=-2, dim2=-1).sgn()
-    return q * phases.masked_fill(phases == 0, 1)[..., None, :]
-
-
 def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
     """For each matrix, a random Q ≠ I by which it can be multiplied from the right."""
     size = tall.shape[-1]
@@ -80,6 +74,13 @@ def random_unitary(tall: Tensor, generator: torch.Generator) -> Tensor:
 def polar_factor(tall: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, Y (YᴴY)^(-1/2); NaN where Y is not finite."""
     return with_polar_derivatives(polar_factors([tall.detach()])[0], tall)
+
+
+def prompt_polar_factor(tall: Tensor) -> Tensor:
+    """The same without a wait for the device, at the price of more launches."""
+    if tall.is_cpu:
+        return polar_factor(tall)
+    return with_polar_derivatives(_newton_pass(tall.detach()), tall)
 
 
 def with_polar_derivatives(factor: Tensor, tall: Tensor) -> Tensor:
@@ -108,12 +109,16 @@ def polar_factors(talls: Sequence[Tensor]) -> list[Tensor]:
     """Those of several tensors, without derivatives. They wait for the device together."""
     errors = list(map(gram_error, talls))
     starts = list(zip(talls, errors, _norm_bounds(errors), strict=True))
-    far = [k for k, (*_, bound) in enumerate(starts) if _ITERATE_BELOW <= bound < _RESCALE_BELOW]
-    nearer = [_rescaled_pass(*starts[k]) for k in far]
-    left_over = list(map(gram_error, nearer))
-    for k, tall, error, bound in zip(far, nearer, left_over, _norm_bounds(left_over), strict=True):
+    nearer = {}
+    for k, (tall, error, bound) in enumerate(starts):
+        if _ITERATE_BELOW <= bound < _RESCALE_BELOW:
+            nearer[k] = _rescaled_pass(tall, error, bound)
+        elif bound >= _RESCALE_BELOW and not tall.is_cpu:  # Each SVD would be one more wait.
+            nearer[k] = _newton_pass(tall)
+    left_over = list(map(gram_error, nearer.values()))
+    for k, error, bound in zip(nearer, left_over, _norm_bounds(left_over), strict=True):
         if bound < _AFTER_RESCALING:
-            starts[k] = tall, error, bound
+            starts[k] = nearer[k], error, bound
     return [_polar_factor(*start) for start in starts]
 
 
@@ -125,6 +130,29 @@ def _rescaled_pass(tall: Tensor, error: Tensor, bound: float) -> Tensor:
     scale, identity = 2 / (2 + bound), identity_like(error)
     root = _inverse_root(torch.add((scale - 1) * identity, error, alpha=scale), 1 - scale)
     return tall @ (root * scale**0.5)
+
+
+def _newton_pass(tall: Tensor) -> Tensor:
+    """The polar factor of QR's triangle by X ← (ζX + (ζX)⁻ᴴ) / 2, which Q then multiplies.
+
+    The scales ζ are those of Byers and Xu (2008). They need only an interval that holds the
+    singular values, and about ten steps serve the widest, so the device is never asked.
+    """
+    tiny, eps = torch.finfo(tall.dtype).tiny, epsilon(tall)
+    tall = tall / tall.abs().amax((-2, -1), keepdim=True).clamp_min(tiny)
+    basis = q_factor(tall)
+    square = (basis.mH @ tall).triu()
+    square = square / torch.linalg.matrix_norm(square, keepdim=True).clamp_min(tiny)
+    # A change of the size of rounding keeps it regular. Its singular values can still be below ε.
+    diagonal = square.diagonal(dim1=-2, dim2=-1).real
+    square = square + (eps - diagonal).relu().diag_embed()
+    low, high = eps**2, 1.0
+    while high > (1 + eps) * low:
+        scale = (low * high) ** -0.5
+        inverse = torch.linalg.inv_ex(square).inverse
+        square = torch.add(square * (scale / 2), inverse.mH, alpha=0.5 / scale)
+        low, high = 1.0, (scale * high + 1 / (scale * high)) / 2
+    return orthonormal_product(basis, square)
 
 
 def _polar_factor(tall: Tensor, error: Tensor, bound: float) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .._factorizations import q_factor
 from .._precision import epsilon
 from .base import Manifold
 from .branching import anywhere, everywhere, is_tracked
@@ -19,7 +20,6 @@ from .matrices import (
     identity_like,
     orthonormal_product,
     polar_factor,
-    q_factor,
     skew_part,
     with_polar_derivatives,
 )
@@ -106,7 +106,7 @@ class Orthonormal(WithFrameRetractions):
         else:
             # The same curve as exp(UXᴴ − XUᴴ) X, which stays a rotation. The span of X and U
             # holds it, but QR has no derivative where that span degenerates.
-            basis = identity_like(x.mT) if is_tracked(frame) else torch.linalg.qr(frame).Q
+            basis = identity_like(x.mT) if is_tracked(frame) else q_factor(frame)
             start = basis.mH @ x
             moved = basis @ _rotation(2 * skew_part(basis.mH @ u @ start.mH)) @ start
         return self._polar(moved @ _rotation(-spin))

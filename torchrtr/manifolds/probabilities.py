@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._factorizations import is_too_many_for_eigh
 from .._precision import epsilon
 from .base import Manifold
 from .branching import anywhere, greatest, is_tracked
@@ -214,7 +215,8 @@ def _inverse_laplacian(x: Tensor) -> Tensor:
     links = links - links.diagonal(dim1=-2, dim2=-1).diag_embed()
     laplacian = links.sum(-1).diag_embed() - links
     # The constant fills the null space, which no right-hand side meets.
-    return torch.linalg.pinv(laplacian + 1 / x.shape[-1], atol=8 * epsilon(x), hermitian=True)
+    regular = laplacian + 1 / x.shape[-1]
+    return torch.linalg.pinv(regular, atol=8 * epsilon(x), hermitian=not is_too_many_for_eigh(x))
 
 
 def _best_assignment(costs: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._factorizations import eigh
 from .._precision import epsilon
 from .branching import anywhere, is_tracked, is_under_a_transform
 from .implicit import eigenpairs, eigenvalues, variation
@@ -134,7 +135,7 @@ class _MatrixFunction(_OfEigenpairs):
             (function.gaps(values, 2)[1] | values.isnan()[..., None]) & ~diagonal
         )
         if tracked and not repeats:  # Further derivatives can go through the eigenpairs.
-            values, vectors = torch.linalg.eigh(matrix)
+            values, vectors = eigh(matrix)
             differences = function.divided_differences(values)
         elif (differences := context.differences) is None:  # Each Hessian product comes here.
             differences = function.divided_differences(values)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._factorizations import q_factor
 from .._precision import epsilon
 from .._random import private_generator
 from .branching import everywhere, is_transformed
@@ -43,9 +44,9 @@ def leading_factors(matrix: Tensor, rank: int) -> Factors:
         basis = left
         for _ in range(_BLOCKS):
             for _ in range(2):  # Once is not enough when the block is nearly in the span.
-                block = torch.linalg.qr(block - basis @ (basis.mH @ block)).Q
+                block = q_factor(block - basis @ (basis.mH @ block))
             basis, block = torch.cat([basis, block], -1), matrix @ (matrix.mH @ block)
-        basis = torch.linalg.qr(basis).Q
+        basis = q_factor(basis)
     return _truncated(_svd(matrix * unit), rank)
 
 
@@ -86,7 +87,7 @@ def _svd(matrix: Tensor) -> Factors:
 
 def _sketch(matrix: Tensor, width: int) -> Tensor:
     probes = matrix.new_empty(matrix.shape[-1], width)
-    return torch.linalg.qr(matrix @ probes.normal_(generator=private_generator(matrix.device))).Q
+    return q_factor(matrix @ probes.normal_(generator=private_generator(matrix.device)))
 
 
 def _within(basis: Tensor, matrix: Tensor) -> Factors:
