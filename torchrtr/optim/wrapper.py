@@ -1,6 +1,7 @@
 """`riemannian`: any torch optimizer, kept on the manifolds."""
 
 import inspect
+import sys
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,7 +16,7 @@ from .._modes import full_precision, outside_the_compiler
 from .._precision import working_dtype
 from .._storage import FORMAT_VERSION, check_format
 from ..objective import Closure
-from ..parameter import is_constrained
+from ..parameter import ManifoldParameter, is_constrained
 from .base import RiemannianOptimizer, parameters_of
 from .blocks import FLOAT32_COPY, State
 from .foreign_step import ForeignStep
@@ -24,6 +25,9 @@ from .preflight import Preflight
 from .state_dicts import HEADER, StateDict, around_loading, counted_steps, stored_states
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
+
+# torch's optimizers take their foreach route only if every parameter's class is on this list.
+sys.modules[Optimizer.__module__]._foreach_supported_types.append(ManifoldParameter)
 
 # Their optimizer classes only decide when the one inside makes its step.
 _FRAMEWORKS = {"accelerate", "lightning", "lightning_fabric", "pytorch_lightning"}
