@@ -14,6 +14,7 @@ from helpers import ranks
 from helpers.optimizers import ALONG_GRADIENTS, CLOSURE
 from helpers.problems import LOOPBACK, ROOT, scalars
 
+pytestmark = pytest.mark.slow
 MAKERS = {**ALONG_GRADIENTS, **CLOSURE}
 
 

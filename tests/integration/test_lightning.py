@@ -11,6 +11,7 @@ from helpers.optimizers import ALL, ALONG_GRADIENTS, closure_optimizers, over_op
 from helpers.problems import randn, scalars
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:::lightning"),
     pytest.mark.filterwarnings("ignore:.*LeafSpec"),
 ]

@@ -16,6 +16,8 @@ from helpers.optimizers import ALONG_GRADIENTS, CLOSURE, closure_optimizers
 from helpers.problems import LOOPBACK
 from helpers.shards import MAKERS, TOKENS, Network, OnePoint, logged, train
 
+pytestmark = pytest.mark.slow
+
 
 def run(size, folder):
     command = sys.executable, "-m", shards.__name__
