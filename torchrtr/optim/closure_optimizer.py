@@ -1,5 +1,7 @@
 """Optimizers that evaluate the closure themselves, at more than one point in a step."""
 
+from typing import Any, NoReturn
+
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
@@ -15,6 +17,30 @@ from .state_dicts import HEADER, StateDict, pack
 _BOOKKEEPING = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
 # torch.save is slow on bytes, and fails beyond a few GB. So large vectors stay tensors if they can.
 _MOST_PACKED = 2**24
+_FOR_TRAINERS = (
+    "A trainer that gives no closure, such as Hugging Face's, needs RiemannianSGD, RiemannianAdam "
+    "or riemannian(optimizer)."
+)
+
+
+class _NoLearningRateError(ValueError, KeyError):
+    """Also a KeyError, for code that only asks whether there is a learning rate."""
+
+    def __str__(self) -> str:
+        return (
+            "This optimizer has no learning rate: it finds its own step lengths by calling a "
+            f"closure. Leave out the scheduler, and call step(closure). {_FOR_TRAINERS}"
+        )
+
+
+class _Group(dict[str, Any]):
+    """A parameter group that says why it has no "lr". Schedulers read that without asking."""
+
+    def __missing__(self, key: str) -> NoReturn:
+        raise _NoLearningRateError(key) if key == "lr" else KeyError(key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class ClosureOptimizer(RiemannianOptimizer):
@@ -34,7 +60,10 @@ class ClosureOptimizer(RiemannianOptimizer):
         if closure is None and self._is_asked_for_state():
             self._fill_state()
             return torch.zeros(())
-        check_closure(closure, f"{type(self).__name__}.step")
+        try:
+            check_closure(closure, f"{type(self).__name__}.step")
+        except TypeError as error:
+            raise TypeError(f"{error} {_FOR_TRAINERS}") from None
         assert closure is not None
         with self._running(self._bind(closure), hessian_closure) as run:
             start = run.iterate.point
@@ -48,7 +77,14 @@ class ClosureOptimizer(RiemannianOptimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
+        if "lr" not in self.defaults:
+            self.param_groups[-1] = _Group(self.param_groups[-1])
         self._fill_state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "lr" not in self.defaults:
+            self.param_groups[:] = map(_Group, self.param_groups)
 
     def _forget_the_cost(self) -> None:
         """Drop what was learned of the last closure, such as a radius that a stall wore down."""
@@ -82,6 +118,8 @@ class ClosureOptimizer(RiemannianOptimizer):
         self._check_shared(*(name for name in self.defaults if name in self._options))
         unknown = {name for group in self.param_groups for name in group}
         if unknown := unknown - self.defaults.keys() - _BOOKKEEPING:
+            if "lr" in unknown and "initial_lr" in self._options:  # A scheduler has set it.
+                raise _NoLearningRateError("lr")
             raise ValueError(
                 f"{type(self).__name__} cannot honour {', '.join(sorted(unknown))} in a parameter "
                 "group. Remove it; weight decay belongs in the loss that the closure returns."
