@@ -1,6 +1,7 @@
 """Putting a module's existing parameter on a manifold, and keeping it there."""
 
 from typing import Any, cast
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from ._callers import calling_modules
 from ._sharding import is_sharded
 from ._storage import FIRST_FORMAT, check_format
 from ._warnings import warn
-from .manifolds import Manifold
+from .manifolds import Grassmann, Manifold, Stiefel
 from .manifolds.base import RetractionChoice
 from .parameter import (
     Geometry,
@@ -22,10 +23,14 @@ from .parameter import (
     from_description,
     geometry_of,
     is_constrained,
+    is_from_geoopt,
 )
 
 # The part of torch through which `functional_call` and `export` lend tensors to a module.
 _LENDER = "torch.nn.utils._named_member_accessor"
+# The modules that `unconstrain` was called on, by id. A weak reference to the parameter itself
+# would make `torch.utils.swap_tensors` refuse it.
+_UNCONSTRAINED: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
 def constrain(
@@ -36,18 +41,17 @@ def constrain(
     It stays the same object with the same storage, so ties, state-dict keys and optimizers that
     hold it are unaffected. Its values are projected unless they are feasible. A convolution's
     kernel is seen as an (out channels × rest) matrix. `name` may be a dotted path. A sharded
-    parameter stays a `DTensor`.
+    parameter stays a `DTensor`, and one of Geoopt's gives up its manifold.
 
     >>> layer = torch.nn.Linear(5, 3)
     >>> constrain(layer, "weight", Stiefel()).manifold.contains(layer.weight)
     True
     """
     owner, key, parameter = _find(module, name)
-    row_axis = None
-    if isinstance(owner, nn.modules.conv._ConvNd) and key == "weight":
-        row_axis = 1 if owner.transposed else 0
-    geometry = Geometry.choose(manifold, retraction, row_axis)
-    _check_can_hold(key, parameter, geometry)
+    geometry = Geometry.choose(manifold, retraction, _row_axis(owner, key))
+    if not is_from_geoopt(parameter):
+        _check_can_hold(key, parameter, geometry)
+    _warn_of_joined_groups(owner, parameter, geometry)
     geometry.place(parameter.detach())
     attach_geometry(parameter, geometry)
     for holder, held_as in _holders(module, parameter):
@@ -67,12 +71,19 @@ def unconstrain(module: nn.Module, name: str) -> nn.Parameter:
     if not is_constrained(parameter):
         raise ValueError(f"{name!r} is not constrained, so there is nothing to undo.")
     for holder, key in _holders(module, parameter):
+        _UNCONSTRAINED[id(holder)] = holder
         if isinstance(holder._parameters, _ConstrainedParameters):
             holder._parameters.geometries.pop(key, None)
             if not holder._parameters.geometries:
                 holder._parameters = dict(holder._parameters)
     detach_geometry(parameter)
     return parameter
+
+
+def was_unconstrained(parameter: Tensor) -> bool:
+    """Whether a module holds this parameter from which the user has taken a constraint."""
+    modules = list(_UNCONSTRAINED.values())
+    return any(held is parameter for module in modules for held in module._parameters.values())
 
 
 class _ConstrainedParameters(dict[str, nn.Parameter | None]):
@@ -137,6 +148,106 @@ def _remember(module: nn.Module, key: str, parameter: nn.Parameter | None) -> No
         module._parameters.keep(key, parameter)
 
 
+def _on_assignment(module: nn.Module, key: str, parameter: nn.Parameter | None) -> None:
+    if parameter is not None and is_constrained(parameter):
+        known = getattr(module._parameters, "geometries", {}).get(key)
+        if geometry_of(parameter) is not known:
+            _warn_of_sliced_kernel(module, key, parameter)
+        _remember(module, key, parameter)
+
+
+def _row_axis(module: nn.Module, key: str) -> int | None:
+    """For a convolution's kernel, the axis of the output channels."""
+    if isinstance(module, nn.modules.conv._ConvNd) and key == "weight":
+        return 1 if module.transposed else 0
+    return None
+
+
+def _joined_axes(manifold: Manifold, x: Tensor) -> set[int]:
+    """The axes along which the constraint ties entries together."""
+    return {axis % x.ndim for axis in manifold.factor_axes(x)}
+
+
+def _as_matrix(kernel: Tensor, row_axis: int) -> Tensor:
+    rows = kernel.shape[row_axis]
+    return torch.empty(rows, kernel.numel() // max(rows, 1), dtype=kernel.dtype, device="meta")
+
+
+def _warn_of_sliced_kernel(module: nn.Module, key: str, kernel: nn.Parameter) -> None:
+    """Its slices were projected when it was made, so it is too late to see it as a matrix."""
+    geometry, row_axis = geometry_of(kernel), _row_axis(module, key)
+    if row_axis is None or geometry.row_axis is not None:
+        return
+    manifold, sides = geometry.manifold, ({row_axis}, set(range(kernel.ndim)) - {row_axis})
+    in_matrix = _joined_axes(manifold, _as_matrix(kernel, row_axis))
+    axes = _joined_axes(manifold, kernel)
+    if axes != {axis for side in in_matrix for axis in sides[side]}:
+        warn(
+            f"Each slice of shape {tuple(kernel.shape[axis] for axis in sorted(axes))} of this "
+            f"{type(module).__name__}'s kernel is on {manifold} by itself. To constrain the kernel "
+            'as an (out channels × rest) matrix, call constrain(module, "weight", manifold) in '
+            "place of the assignment."
+        )
+
+
+def _warn_of_joined_groups(module: nn.Module, kernel: nn.Parameter, geometry: Geometry) -> None:
+    """A kernel's matrix holds its groups one below another, or side by side if it is transposed."""
+    if geometry.row_axis is None or module.groups == 1:
+        return
+    manifold, matrix = geometry.manifold, _as_matrix(kernel, geometry.row_axis)
+    stacking_axis = 1 if module.transposed else 0
+    # Some of a set of orthonormal vectors are orthonormal too.
+    holds_for_each = isinstance(manifold, Stiefel | Grassmann) and (
+        matrix.shape[stacking_axis] <= matrix.shape[1 - stacking_axis]
+    )
+    if stacking_axis in _joined_axes(manifold, matrix) and not holds_for_each:
+        warn(
+            f"This {type(module).__name__} has {module.groups} groups, which its "
+            f"{len(matrix)} × {matrix.shape[1]} matrix joins. So all groups together are on "
+            f"{manifold}, and no single group's filters are. To constrain each group, give it a "
+            "convolution of its own."
+        )
+
+
+def _warn_of_replacement(parent: nn.Module, name: str, new: nn.Module | None) -> None:
+    """A new module is left as it is, since a projection would spoil trained weights."""
+    old = parent._modules.get(name)
+    if old is None or new is None or new is old:
+        return
+    constrained = {key: p for key, p in old.named_parameters() if is_constrained(p)}
+    if not constrained:
+        return
+    if new._modules.get("base_layer") is old:  # As PEFT's adapters hold it.
+        warn(
+            f"An adapter changes what a constrained {type(old).__name__} computes, so the adapted "
+            "weight does not stay on its manifold. Adapt other modules; to drop the constraint, "
+            "call unconstrain first."
+        )
+    elif (key := _lost_key(parent, name, constrained, new)) is not None:
+        warn(
+            f"This replaces a {type(old).__name__} whose {key} is on "
+            f"{geometry_of(constrained[key]).manifold}, and the new {type(new).__name__} lacks "
+            "that constraint. Call constrain on the new module; before you assign it, if you can. "
+            "To drop the constraint, call unconstrain first."
+        )
+
+
+def _lost_key(
+    parent: nn.Module, name: str, constrained: dict[str, nn.Parameter], new: nn.Module
+) -> str | None:
+    """The name of a constrained parameter which leaves `parent`, and has a plain successor."""
+    # A tied weight stays, as the output layer's does while transformers resizes an embedding.
+    siblings = [each for key, each in parent._modules.items() if each is not None and key != name]
+    staying = {id(p) for module in (new, *siblings) for p in module.parameters()}
+    known = set(map(id, parent.parameters()))
+    arriving = {key: p for key, p in new.named_parameters() if id(p) not in known}
+    for key, parameter in constrained.items():
+        successors = [arriving[key]] if key in arriving else list(arriving.values())
+        if id(parameter) not in staying and successors and not any(map(is_constrained, successors)):
+            return key
+    return None
+
+
 def _warn_of_averaging(parent: nn.Module, _: str, child: nn.Module | None) -> None:
     if isinstance(parent, AveragedModel) and child is not None:
         names = [name for name, parameter in child.named_parameters() if is_constrained(parameter)]
@@ -149,7 +260,8 @@ def _warn_of_averaging(parent: nn.Module, _: str, child: nn.Module | None) -> No
 
 
 # So that a ManifoldParameter which is assigned to a module is as safe as one from `constrain`.
-nn.modules.module.register_module_parameter_registration_hook(_remember)
+nn.modules.module.register_module_parameter_registration_hook(_on_assignment)
+nn.modules.module.register_module_module_registration_hook(_warn_of_replacement)
 nn.modules.module.register_module_module_registration_hook(_warn_of_averaging)
 
 
@@ -223,7 +335,8 @@ def _check_can_hold(key: str, parameter: nn.Parameter, geometry: Geometry) -> No
         raise ValueError(f"{key!r} has no shape yet. Run the lazy module once, then constrain it.")
     is_plain = type(parameter) is nn.Parameter or isinstance(parameter, ManifoldParameter)
     if not (is_plain or is_sharded(parameter)):
+        kind = "parameter of Geoopt's" if is_from_geoopt(parameter) else type(parameter).__name__
         raise TypeError(
-            f"{key!r} cannot stay on {geometry.manifold} as a {type(parameter).__name__}. Keep it "
-            "an nn.Parameter, or call unconstrain first."
+            f"{key!r} cannot stay on {geometry.manifold} as a {kind}. Keep it an nn.Parameter, or "
+            "call unconstrain first."
         )

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -217,11 +217,43 @@ def is_constrained(parameter: Tensor) -> bool:
     return getattr(parameter, "_geometry", None) is not None
 
 
+def is_from_geoopt(thing: object) -> bool:
+    """Told by its classes' names, so that Geoopt need not be installed."""
+    return any(cls.__module__.partition(".")[0] == "geoopt" for cls in type(thing).__mro__)
+
+
+def warn_of_geoopt(parameters: Iterable[Tensor]) -> bool:
+    """Warn if any of these is on a manifold of Geoopt's, and return whether one is."""
+    if "geoopt" not in sys.modules:
+        return False
+    for parameter in filter(is_from_geoopt, parameters):
+        if not _is_flat_in_geoopt(manifold := vars(parameter).get("manifold")):
+            warn(
+                f"A parameter of shape {tuple(parameter.shape)} is on Geoopt's "
+                f"{type(manifold).__name__}, which torchrtr does not see: it and any like it count "
+                "as unconstrained. Call torchrtr.constrain(module, name, manifold) on it, or make "
+                "it a torchrtr.ManifoldParameter, with one of torchrtr's manifolds."
+            )
+            return True
+    return False
+
+
+def _is_flat_in_geoopt(manifold: Any) -> bool:
+    kind = type(manifold).__name__
+    if kind == "Scaled":
+        return _is_flat_in_geoopt(manifold.base)
+    if kind == "ProductManifold":
+        return all(map(_is_flat_in_geoopt, manifold.manifolds))
+    return manifold is None or kind == "Euclidean"
+
+
 def attach_geometry(parameter: Tensor, geometry: Geometry) -> None:
     """Constrain a parameter in place. A sharded one must keep its class."""
     if is_sharded(parameter):
         vars(parameter).update(manifold=geometry.manifold, retraction=geometry.retraction)
     elif not isinstance(parameter, ManifoldParameter):
+        if is_from_geoopt(parameter):
+            vars(parameter).pop("manifold", None)
         parameter.__class__ = ManifoldParameter
     vars(parameter)["_geometry"] = geometry
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -83,6 +84,13 @@ class Recorded:
     def __call__(self):
         self.points.append(tuple(self.parameter.detach().flatten().tolist()))
         return self.cost()
+
+
+@contextmanager
+def warns_once(pattern):
+    with pytest.warns(UserWarning, match=pattern) as caught:
+        yield
+    assert len(caught) == 1
 
 
 def scalars(directory):

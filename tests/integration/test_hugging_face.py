@@ -9,9 +9,10 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 
-from helpers.optimizers import ALL, ALONG_GRADIENTS, over_optimizers
-from helpers.problems import randn, scalars
+from helpers.optimizers import ALL, ALONG_GRADIENTS, closure_optimizers, over_optimizers
+from helpers.problems import randn, scalars, warns_once
 
+pytestmark = pytest.mark.slow
 INPUTS = randn(8, 6, dtype=torch.float32)
 
 
@@ -106,8 +107,7 @@ def test_a_prepared_optimizer_can_be_wrapped_and_accumulates(accelerate):
     assert_close(model.state_dict(), plain.state_dict())
 
 
-def fine_tune(folder, make, resume=None):
-    import peft
+def language_model(**options):
     import transformers
 
     torch.manual_seed(0)
@@ -117,9 +117,17 @@ def fine_tune(folder, make, resume=None):
         intermediate_size=16,
         num_hidden_layers=1,
         num_attention_heads=2,
+        **options,
     )
+    return transformers.LlamaForCausalLM(config)
+
+
+def fine_tune(folder, make, resume=None):
+    import peft
+    import transformers
+
     lora = peft.LoraConfig(r=4, lora_alpha=32, target_modules=["v_proj", "down_proj"])
-    model = peft.get_peft_model(transformers.LlamaForCausalLM(config), lora)
+    model = peft.get_peft_model(language_model(), lora)
     names = [name for name, _ in model.named_parameters() if "lora_A" in name]
     factors = [rt.constrain(model, name, rt.Stiefel()) for name in names]
     starts, tokens = copy.deepcopy(factors), torch.arange(8)
@@ -159,3 +167,59 @@ def test_trainer_keeps_lora_factors_orthonormal_and_resumes(make, tmp_path):
 def test_the_trainers_own_optimizer_gets_the_warning(tmp_path):
     with pytest.warns(UserWarning, match=r"AdamW .*riemannian\(optimizer\)"):
         fine_tune(tmp_path, None)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:::peft")
+@closure_optimizers
+def test_the_trainer_gives_no_closure_and_the_error_says_what_to_use(make, tmp_path):
+    with pytest.raises((TypeError, ValueError), match=r"no closure.*needs RiemannianSGD"):
+        fine_tune(tmp_path, make)
+
+
+def train_wrapped(model):
+    optimizer, tokens = rt.riemannian(torch.optim.AdamW(model.parameters())), torch.arange(8)[None]
+    for _ in range(2):
+        optimizer.step(lambda: model(tokens, labels=tokens).loss)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:::peft")
+def test_a_reloaded_adapter_gets_a_warning_and_a_merged_one_none(tmp_path):
+    import peft
+
+    model = peft.get_peft_model(language_model(), peft.LoraConfig(r=4, target_modules=["v_proj"]))
+    (name,) = (name for name, _ in model.named_parameters() if "lora_A" in name)
+    rt.constrain(model, name, rt.Stiefel())
+    train_wrapped(model)
+    model.save_pretrained(tmp_path, save_embedding_layers=False)
+    model.merge_and_unload()
+    with warns_once("call constrain again"):
+        train_wrapped(peft.PeftModel.from_pretrained(language_model(), tmp_path, is_trainable=True))
+
+
+def test_a_reloaded_model_gets_a_warning(tmp_path):
+    rt.constrain(model := language_model(), "lm_head.weight", rt.Oblique())
+    model.save_pretrained(tmp_path)
+    with warns_once("call constrain again"):
+        train_wrapped(type(model).from_pretrained(tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:::peft")
+def test_an_adapter_around_a_constrained_layer_gets_a_warning():
+    import peft
+
+    model = network()
+    with warns_once("adapted weight does not stay on its manifold"):
+        peft.get_peft_model(model, peft.LoraConfig(target_modules=["0"], modules_to_save=["2"]))
+
+
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_resized_embeddings_keep_their_constraint_or_say_so(is_tied, recwarn):
+    model = language_model(tie_word_embeddings=is_tied)
+    for layer in (model.lm_head, model.get_input_embeddings()):
+        rt.constrain(layer, "weight", rt.Oblique())
+    model.resize_token_embeddings(20, mean_resizing=False)
+    is_kept = isinstance(model.lm_head.weight, rt.ManifoldParameter)
+    assert ["Call constrain" in str(each.message) for each in recwarn] == [True] * (not is_kept)
+    with warns_once("Projected"):
+        train_wrapped(model)
+    assert rt.Oblique().contains(model.get_input_embeddings().weight)

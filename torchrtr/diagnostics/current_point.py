@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import check_closure, gradients_kept
-from ..parameter import ManifoldParameter, geometry_of
+from ..parameter import ManifoldParameter, geometry_of, warn_of_geoopt
 
 Parameters = Tensor | Iterable[Tensor]
 
@@ -22,6 +22,7 @@ def looking_at(
         raise TypeError("params must be a parameter, or an iterable of at least one.")
     check_closure(closure, "This function")
     objective = Objective(parameters, closure, derivatives, observing=True)
+    warn_of_geoopt(objective.space.parameters)
     with objective.replay.outside_closure(), gradients_kept(parameters):
         for parameter in objective.space.parameters:
             geometry = geometry_of(parameter)

@@ -25,6 +25,7 @@ from ..solvers.result import Record, Result
 from ..solvers.state import State
 from ..solvers.stopping import CriticalPointRule
 from .listeners import Listeners
+from .lost_constraints import warn_of_lost_constraints
 from .state_dicts import HEADER, StateDict, around_loading, counted_steps, unpack
 
 Group = dict[str, Any]
@@ -194,6 +195,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _bind(self, closure: Closure) -> Objective:
         """Start a `step` or `minimize` on this closure."""
+        warn_of_lost_constraints(self, expects_some=False)
         objective = Objective(self._parameters, closure, self._derivatives, ranks=self._ranks)
         objective.needs_hessian = self.is_second_order
         self._solver_state.move_to(objective.space.device)

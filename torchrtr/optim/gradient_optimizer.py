@@ -19,6 +19,7 @@ from .base import Group, RiemannianOptimizer
 from .blocks import TENSOR_NAMES, Block, State, stored_names
 from .fused import Fused, Moments, fuse
 from .gradients import require_finite_gradients
+from .lost_constraints import warn_of_lost_constraints
 from .partition import partition
 from .preflight import Preflight
 from .state_dicts import StateDict, stored_states
@@ -45,6 +46,9 @@ class GradientOptimizer(RiemannianOptimizer):
         """
         groups, preflight = self.param_groups, self._preflight
         loss = preflight.begin(groups, closure)
+        if not preflight.is_rehearsal:
+            # A new run may start from orthogonal weights on purpose, but plain steps leave those.
+            warn_of_lost_constraints(self, expects_some=self._solver_state.iteration > 0)
         with torch.no_grad(), full_precision(p.device for p in self._parameters):
             work, iteration = self._divide(), self._solver_state.iteration
             preflight.check(groups, _unchecked(work), self.listeners, iteration, loss, closure)

@@ -21,6 +21,7 @@ from .base import RiemannianOptimizer, parameters_of
 from .blocks import FLOAT32_COPY, State
 from .foreign_step import ForeignStep
 from .listeners import Listeners
+from .lost_constraints import warn_of_lost_constraints
 from .preflight import Preflight
 from .state_dicts import HEADER, StateDict, around_loading, counted_steps, stored_states
 
@@ -123,6 +124,8 @@ class Wrapper:
         optimizer, preflight = self._optimizer, self._preflight
         groups = optimizer.param_groups
         loss = preflight.begin(groups, closure)
+        if not preflight.is_rehearsal:
+            warn_of_lost_constraints(optimizer, expects_some=True)
         devices = {parameter.device for parameter in parameters_of(groups)}
         with self._float32_copies() as copies:
             step = ForeignStep(optimizer, copies, is_early=self._iteration < _EARLY_STEPS)
