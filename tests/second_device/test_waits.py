@@ -47,3 +47,27 @@ def test_waits_for_the_device_do_not_grow_with_the_layers(make, manifold, lr):
     with Counts() as counts:
         optimizer.step()
     assert counts.reads <= 4, counts.sites
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        rt.RiemannianAdam,
+        lambda parameters: rt.RiemannianSGD(parameters, momentum=0.9),
+        lambda parameters: rt.riemannian(torch.optim.AdamW(parameters)),
+    ],
+)
+def test_plain_parameters_add_no_launches_and_no_waits(make):
+    work = []
+    for layers in (2, 40):
+        model = torch.nn.Sequential(*(torch.nn.Linear(8, 8) for _ in range(layers))).to(DEVICE)
+        rt.constrain(model, "0.weight", rt.Stiefel())
+        optimizer = make(model.parameters())
+        for parameter in model.parameters():
+            parameter.grad = randn(*parameter.shape).to(parameter)
+        optimizer.step()
+        with Counts() as counts:
+            optimizer.step()
+        work.append((counts.launches, counts.reads))
+    assert work[1][0] <= work[0][0] + 10  # The polar iteration's length depends on the start.
+    assert work[1][1] == work[0][1]
