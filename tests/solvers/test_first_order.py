@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import torchrtr as rt
 from torchrtr.objective import Derivatives, Objective, Point
 from torchrtr.solvers.iterate import Iterate
-from torchrtr.solvers.line_search import LineSearch
-from torchrtr.solvers.step_judge import StepJudge
+from torchrtr.solvers.steps.judge import StepJudge
+from torchrtr.solvers.steps.line_search import LineSearch
 
 from helpers.problems import F64, Recorded, randn, rayleigh, symmetric
 

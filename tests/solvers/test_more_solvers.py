@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torchrtr as rt
 from torchrtr.linalg.cubic import cubic_step
 from torchrtr.linalg.lanczos import Lanczos
-from torchrtr.solvers import directions, line_search
+from torchrtr.solvers.steps import directions, line_search
 
 from helpers.cases import every_case
 from helpers.problems import F64, brockett, randn, rosenbrock, symmetric

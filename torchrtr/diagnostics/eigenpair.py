@@ -13,7 +13,7 @@ from .._options import check_integer, check_number
 from ..linalg.norms import norm
 from ..objective import Closure, Derivatives
 from ..objective.hessian import Hessian
-from ..solvers.newton_model import CheckedModel
+from ..solvers.models.model import CheckedModel
 from .current_point import Parameters, looking_at
 
 

@@ -21,12 +21,12 @@ from ..objective.batch import DATA_ERRORS, BatchObjective
 from ..objective.batch_space import BatchSpace
 from ..objective.data_parallel import is_first_rank
 from ..optim import RTR
-from ..solvers.batch import BatchOptions, BatchTrustRegion
-from ..solvers.batch_state import UNFINISHED, Stage
+from ..solvers.batch.loop import BatchOptions, BatchTrustRegion
+from ..solvers.batch.state import UNFINISHED, Stage
 from ..solvers.iterate import Tolerances
 from ..solvers.loop import MAX_ITER, MAX_TIME
-from ..solvers.stopping import claim
-from ..solvers.trust_region import TrustRegionOptions
+from ..solvers.steps.trust_region import TrustRegionOptions
+from ..solvers.stopping.rule import claim
 from .implicit import Solved, with_gradients
 from .mapped_cost import MappedCost
 from .problem import Problem

@@ -18,9 +18,9 @@ from ..manifolds import LevelSet
 from ..objective.batch import BatchObjective, BatchPoint
 from ..objective.kernels import without_cudnn
 from ..objective.space import Values
-from ..solvers.batch import chunk_size
-from ..solvers.batch_model import batch_model, entries_per_problem
-from ..solvers.batch_polish import MOST_DISTORTION, polish
+from ..solvers.batch.loop import chunk_size
+from ..solvers.batch.models import batch_model, entries_per_problem
+from ..solvers.batch.polish import MOST_DISTORTION, polish
 from .problem import solving_modes
 
 _NOT_CONVERGED = "did not converge, so the solution has no derivative. Look at `message`"

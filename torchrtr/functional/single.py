@@ -22,7 +22,7 @@ from ..objective.space import Values
 from ..optim import ARC, RTR, Result, RiemannianArmijo, RiemannianCG, RiemannianLBFGS
 from ..optim.base import RiemannianOptimizer
 from ..parameter import ManifoldParameter
-from ..solvers.newton_model import CheckedModel
+from ..solvers.models.model import CheckedModel
 from .implicit import Solved, with_gradients
 from .problem import Problem, map_tensors, require_reverse_mode
 from .results import Minimum

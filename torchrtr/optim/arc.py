@@ -8,8 +8,8 @@ from torch.optim.optimizer import ParamsT
 from .._options import check_integer, check_number
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
-from ..solvers.cubic import DEFAULT_MAX_INNER, Cubic, CubicOptions
 from ..solvers.state import CubicState
+from ..solvers.steps.cubic import DEFAULT_MAX_INNER, Cubic, CubicOptions
 from .base import Group
 from .second_order import SecondOrderOptimizer
 

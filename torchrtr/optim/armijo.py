@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 from .._options import check_number
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
-from ..solvers.line_search import GradientDescent, LineSearch
+from ..solvers.steps.line_search import GradientDescent, LineSearch
 from .base import Group
 from .closure_optimizer import ClosureOptimizer
 

@@ -23,7 +23,7 @@ from ..solvers.iterate import Solver, Tolerances
 from ..solvers.loop import Run
 from ..solvers.result import Record, Result
 from ..solvers.state import State
-from ..solvers.stopping import CriticalPointRule
+from ..solvers.stopping.rule import CriticalPointRule
 from .listeners import Listeners
 from .lost_constraints import warn_of_lost_constraints
 from .state_dicts import HEADER, StateDict, around_loading, counted_steps, unpack

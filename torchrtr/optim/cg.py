@@ -7,8 +7,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
-from ..solvers.directions import ConjugateGradients
 from ..solvers.state import DirectionState
+from ..solvers.steps.directions import ConjugateGradients
 from .armijo import LineSearchOptimizer
 
 

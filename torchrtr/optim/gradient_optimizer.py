@@ -14,7 +14,7 @@ from .._precision import working_dtype
 from .._warnings import warn
 from ..objective import Closure, Objective
 from ..parameter import FLAT, geometry_of
-from ..solvers.fixed_step import FixedStep
+from ..solvers.steps.fixed_step import FixedStep
 from .base import Group, RiemannianOptimizer
 from .blocks import TENSOR_NAMES, Block, State, stored_names
 from .fused import Fused, Moments, fuse

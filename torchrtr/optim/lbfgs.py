@@ -8,8 +8,8 @@ from torch.optim.optimizer import ParamsT
 from .._options import check_integer
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
-from ..solvers.directions import LimitedMemoryBFGS
 from ..solvers.state import DirectionState
+from ..solvers.steps.directions import LimitedMemoryBFGS
 from .armijo import LineSearchOptimizer
 from .base import Group
 

@@ -21,7 +21,7 @@ from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
 from ..objective.objective import FINITE_DIFFERENCE, Counts
 from ..parameter import FLAT
-from ..solvers.newton_model import CheckedModel, check_unscaled
+from ..solvers.models.model import CheckedModel, check_unscaled
 from ..solvers.result import Record, Result
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.

@@ -13,7 +13,7 @@ from ..linalg import Operator
 from ..objective import Derivatives, Point
 from ..objective.data_parallel import DataParallel
 from ..solvers.state import TrustRegionState
-from ..solvers.trust_region import FixedBudget, TrustRegion, TrustRegionOptions
+from ..solvers.steps.trust_region import FixedBudget, TrustRegion, TrustRegionOptions
 from .base import Group
 from .second_order import SecondOrderOptimizer
 

@@ -23,7 +23,7 @@ from ..solvers.iterate import Iterate, Solver, Verdict
 from ..solvers.loop import Run
 from ..solvers.result import Record
 from ..solvers.state import TrustRegionState
-from ..solvers.trust_region import TrustRegion, TrustRegionOptions
+from ..solvers.steps.trust_region import TrustRegion, TrustRegionOptions
 from .certificate import Bound, Certifier, Slack
 from .cost import EPSILON, Cost
 from .progress import Progress

@@ -13,10 +13,10 @@ from ..linalg.norms import norm
 from ..objective import Closure, Point
 from ..objective.hessian import Hessian
 from ..objective.noise import Survey
-from .newton_model import CheckedModel
+from .models.model import CheckedModel
 from .result import Status, StepDetails
 from .state import State
-from .step_judge import StepJudge
+from .steps.judge import StepJudge
 
 
 class Tolerances(NamedTuple):

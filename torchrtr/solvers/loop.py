@@ -11,8 +11,8 @@ from ..objective import Closure, OutOfTimeError, Point
 from ..objective.data_parallel import is_first_rank
 from .iterate import Iterate, Move, Solver, Stall, StoppingRule, Verdict
 from .result import Record, Result, StepDetails
-from .step_judge import StepJudge
-from .stopping import StallWatch
+from .steps.judge import StepJudge
+from .stopping.rule import StallWatch
 
 MAX_ITER = Verdict("max_iter", "Reached max_iter. Call minimize again to go on.")
 MAX_TIME = Verdict("max_time", "Reached max_time. Call minimize again to go on.")

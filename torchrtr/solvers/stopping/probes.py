@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg.norms import norm
-from ..manifolds.smooth import real_product
-from ..objective import Point
-from ..objective.noise import ROUNDINGS, comparison_noise, survey
-from .iterate import Lead
-from .newton_model import Newton, NewtonModel
+from ...linalg.norms import norm
+from ...manifolds.smooth import real_product
+from ...objective import Point
+from ...objective.noise import ROUNDINGS, comparison_noise, survey
+from ..iterate import Lead
+from ..models.model import Newton, NewtonModel
 
 # The ratio of successive trial lengths. A decrease that it skips is within a small factor of the
 # noise.

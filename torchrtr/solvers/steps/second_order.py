@@ -4,16 +4,16 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 
-from .._elementwise import Real, greater, lesser, where
-from ..linalg.equilibration import equilibrate
-from ..linalg.smallest_eigenvalue import EXACT_UP_TO
-from ..linalg.truncated_cg import ModelPath, ModelStep, Path, truncated_cg
-from ..objective import Point
-from ..objective.point import Improver
-from .iterate import Iterate, Lead, Solver
-from .newton_model import newton_model
-from .state import ModelState
-from .step_judge import Gain
+from ..._elementwise import Real, greater, lesser, where
+from ...linalg.equilibration import equilibrate
+from ...linalg.smallest_eigenvalue import EXACT_UP_TO
+from ...linalg.truncated_cg import ModelPath, ModelStep, Path, truncated_cg
+from ...objective import Point
+from ...objective.point import Improver
+from ..iterate import Iterate, Lead, Solver
+from ..models.model import newton_model
+from ..state import ModelState
+from .judge import Gain
 
 # A subproblem that takes this many products repays a look at the scaling, which takes six.
 _COSTLY = 200

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.batched import dot, norms
-from ..manifolds.smooth import real_product
-from ..objective.batch import BatchPoint
-from ..objective.hessian_check import TOLERANCE
-from ..objective.noise import simpson_rise
-from ..objective.premises import MARGIN
-from .batch_model import batch_model
-from .examination import NEAREST
-from .iterate import Tolerances
-from .probes import GROWTH
+from ...linalg.batched import dot, norms
+from ...manifolds.smooth import real_product
+from ...objective.batch import BatchPoint
+from ...objective.hessian_check import TOLERANCE
+from ...objective.noise import simpson_rise
+from ...objective.premises import MARGIN
+from ..iterate import Tolerances
+from ..stopping.evidence import NEAREST
+from ..stopping.probes import GROWTH
+from .models import batch_model
 
 # The search along a flat direction crosses ten orders in these steps.
 _GROWTH, _MOST_LENGTHS = 8.0, 12

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..objective import Point
-from ..objective.noise import Survey, rounding_noise, survey
+from ...objective import Point
+from ...objective.noise import Survey, rounding_noise, survey
 
 # A linear model's error falls like t² on a smooth cost. If it falls slower than t^1.5, suspect
 # noise.

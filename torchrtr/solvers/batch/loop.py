@@ -9,18 +9,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._random import private_generator
-from ..linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
-from ..objective.batch import BatchObjective, BatchPoint
-from ..objective.closure import check_attached
-from ..objective.space import Values
-from .batch_examination import BatchExamination
-from .batch_model import entries_per_problem
-from .batch_state import BatchState, Stage
-from .iterate import Tolerances
-from .second_order import inner_tolerance, small_enough
-from .stopping import REAL_FALL, candidate_eps_g, gradient_accuracy
-from .trust_region import TrustRegionOptions, next_radius
+from ..._random import private_generator
+from ...linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
+from ...objective.batch import BatchObjective, BatchPoint
+from ...objective.closure import check_attached
+from ...objective.space import Values
+from ..iterate import Tolerances
+from ..steps.second_order import inner_tolerance, small_enough
+from ..steps.trust_region import TrustRegionOptions, next_radius
+from ..stopping.rule import REAL_FALL, candidate_eps_g, gradient_accuracy
+from .evidence import BatchExamination
+from .models import entries_per_problem
+from .state import BatchState, Stage
 
 # The float64 entries that the vectors and matrices of one chunk may take: 64 MB.
 _CHUNK_ENTRIES = 2**23

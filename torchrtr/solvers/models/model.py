@@ -14,18 +14,18 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._random import private_generator
-from ..linalg.dense import Spectrum, diagonalize
-from ..linalg.equilibration import Scaling, equilibrate
-from ..linalg.lanczos import Lanczos
-from ..linalg.levenberg import LevenbergPath
-from ..linalg.norms import norm, normalized
-from ..linalg.operator import SmallestEigenvalue, SymmetricOperator
-from ..linalg.smallest_eigenvalue import EXACT_UP_TO, refine, smallest_eigenvalue
-from ..linalg.truncated_cg import ModelPath, Path, truncated_cg
-from ..objective import Point
-from ..objective.hessian import Hessian
-from ..objective.hessian_check import Agreement, check_products
+from ..._random import private_generator
+from ...linalg.dense import Spectrum, diagonalize
+from ...linalg.equilibration import Scaling, equilibrate
+from ...linalg.lanczos import Lanczos
+from ...linalg.levenberg import LevenbergPath
+from ...linalg.norms import norm, normalized
+from ...linalg.operator import SmallestEigenvalue, SymmetricOperator
+from ...linalg.smallest_eigenvalue import EXACT_UP_TO, refine, smallest_eigenvalue
+from ...linalg.truncated_cg import ModelPath, Path, truncated_cg
+from ...objective import Point
+from ...objective.hessian import Hessian
+from ...objective.hessian_check import Agreement, check_products
 
 # Up to here the matrix takes fewer products than the scaling and a Krylov method do.
 _ALWAYS_DENSE = 32

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..objective import Point
-from .iterate import STEP_TOO_SMALL, Iterate, Move, Solver, Stall
-from .result import StepDetails
-from .state import State
+from ...objective import Point
+from ..iterate import STEP_TOO_SMALL, Iterate, Move, Solver, Stall
+from ..result import StepDetails
+from ..state import State
 
 # Below the noise, Armijo's c₁ is raised to this, which rejects a step that overshoots to the same
 # height on the other side.

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg import batched
-from ..linalg.batched import dot, norms, unit_rows
-from ..linalg.batched_dense import Spectra, diagonalize
-from ..linalg.dense import ROUNDINGS
-from ..linalg.smallest_eigenvalue import EXACT_UP_TO
-from ..objective.batch import BatchPoint
-from .newton_model import eigenvalue_margin
-from .stopping import CLEARLY_NEGATIVE
+from ...linalg import batched
+from ...linalg.batched import dot, norms, unit_rows
+from ...linalg.batched_dense import Spectra, diagonalize
+from ...linalg.dense import ROUNDINGS
+from ...linalg.smallest_eigenvalue import EXACT_UP_TO
+from ...objective.batch import BatchPoint
+from ..models.model import eigenvalue_margin
+from ..stopping.rule import CLEARLY_NEGATIVE
 
 MOST_LANCZOS_STEPS = 400
 """A problem that needs more is better solved alone, without all its vectors being kept."""

@@ -4,14 +4,14 @@ import math
 import sys
 from dataclasses import dataclass
 
-from ..linalg.cubic import cubic_step
-from ..linalg.lanczos import Lanczos
-from ..linalg.smallest_eigenvalue import EXACT_UP_TO
-from ..linalg.truncated_cg import ModelStep
-from .iterate import STEP_TOO_SMALL, Iterate, Lead, Move, Stall
-from .result import StepDetails
+from ...linalg.cubic import cubic_step
+from ...linalg.lanczos import Lanczos
+from ...linalg.smallest_eigenvalue import EXACT_UP_TO
+from ...linalg.truncated_cg import ModelStep
+from ..iterate import STEP_TOO_SMALL, Iterate, Lead, Move, Stall
+from ..result import StepDetails
+from ..state import CubicState
 from .second_order import ModelSolver, Plan
-from .state import CubicState
 
 DEFAULT_MAX_INNER = 1000
 

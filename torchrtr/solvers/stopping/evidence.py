@@ -5,20 +5,20 @@ from functools import cached_property
 
 import torch
 
-from .._random import private_generator
-from ..linalg.norms import norm
-from ..linalg.operator import SmallestEigenvalue
-from ..manifolds.smooth import real_product
-from ..objective.noise import (
+from ..._random import private_generator
+from ...linalg.norms import norm
+from ...linalg.operator import SmallestEigenvalue
+from ...manifolds.smooth import real_product
+from ...objective.noise import (
     VANISHED,
     Survey,
     rounding_noise,
     rounding_step,
     survey,
 )
-from ..objective.objective import FINITE_DIFFERENCE
-from .iterate import Iterate, Lead, Solver, Tolerances
-from .newton_model import CheckedModel, Newton, Softest
+from ...objective.objective import FINITE_DIFFERENCE
+from ..iterate import Iterate, Lead, Solver, Tolerances
+from ..models.model import CheckedModel, Newton, Softest
 from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
 
 # A point within this many roundings of a minimizer counts as one. At a degenerate minimum, such as

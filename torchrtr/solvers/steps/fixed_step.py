@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..linalg.norms import norm
-from ..objective import Point
-from .iterate import Iterate, Move, Solver, Stall
-from .result import StepDetails
-from .state import State
+from ...linalg.norms import norm
+from ...objective import Point
+from ..iterate import Iterate, Move, Solver, Stall
+from ..result import StepDetails
+from ..state import State
 
 
 class FixedStep(Solver):

@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..objective.batch import BatchPoint, chosen
-from ..objective.space import Values
+from ...objective.batch import BatchPoint, chosen
+from ...objective.space import Values
 
 
 class Stage(enum.IntEnum):

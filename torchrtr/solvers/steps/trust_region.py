@@ -6,15 +6,15 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .._elementwise import Real, lesser, where
-from ..linalg import Operator
-from ..linalg.truncated_cg import SHRINK, Path, truncated_cg
-from ..objective import Point
-from ..objective.point import Improver
-from .iterate import STEP_TOO_SMALL, Iterate, Lead, Move, Stall
-from .result import StepDetails
+from ..._elementwise import Real, lesser, where
+from ...linalg import Operator
+from ...linalg.truncated_cg import SHRINK, Path, truncated_cg
+from ...objective import Point
+from ...objective.point import Improver
+from ..iterate import STEP_TOO_SMALL, Iterate, Lead, Move, Stall
+from ..result import StepDetails
+from ..state import TrustRegionState
 from .second_order import ModelSolver, Plan
-from .state import TrustRegionState
 
 
 def next_radius(radius: Real, rho: Real, on_boundary: bool | Tensor, max_radius: float) -> Real:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.batched import norms
-from ..objective.batch import BatchPoint, chosen
-from ..objective.premises import MARGIN
-from ..objective.space import Values
-from .batch_model import MOST_LANCZOS_STEPS, BatchModel, batch_model
+from ...linalg.batched import norms
+from ...objective.batch import BatchPoint, chosen
+from ...objective.premises import MARGIN
+from ...objective.space import Values
+from .models import MOST_LANCZOS_STEPS, BatchModel, batch_model
 
 MOST_DISTORTION = 0.01
 """A Hessian that is uncertain by more than this share gives no derivative."""

@@ -10,15 +10,15 @@ from contextlib import suppress
 
 import torch
 
-from .._elementwise import Real
-from .._warnings import warn
-from ..linalg import NonFiniteProductError
-from ..linalg.norms import norm
-from ..objective import Point
-from ..objective.noise import rounding_noise
-from ..objective.premises import MISSING_SLOPE, broken_premise, hides_parameters
-from .examination import Examination
-from .iterate import Iterate, Lead, Move, Solver, Stall, Tolerances, Verdict
+from ..._elementwise import Real
+from ..._warnings import warn
+from ...linalg import NonFiniteProductError
+from ...linalg.norms import norm
+from ...objective import Point
+from ...objective.noise import rounding_noise
+from ...objective.premises import MISSING_SLOPE, broken_premise, hides_parameters
+from ..iterate import Iterate, Lead, Move, Solver, Stall, Tolerances, Verdict
+from .evidence import Examination
 from .probes import search_inside
 
 # The relative size of a candidate's gradient, where the dtype allows it.

@@ -1,0 +1,1 @@
+"""Trust regions on many problems at once."""

@@ -1,0 +1,1 @@
+"""The methods: which step to try from an iterate, and how to judge it."""
