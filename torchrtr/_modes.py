@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
+from torch._C import _get_float32_matmul_precision
 from torch._compile import _disable_dynamo
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -75,12 +76,18 @@ class _ExactProducts(Switch):
 
     def is_needed(self) -> bool:
         """Whether products are rounded, or will be as soon as another thread lets go."""
-        return not _products_are_exact() or (self._user_rounds and not self.depth())
+        try:
+            if _get_float32_matmul_precision() != "highest":
+                return True
+        except RuntimeError:  # A backend's own switch asks for less than the common one.
+            return True
+        return self._user_rounds and not self.depth()
 
     @contextmanager
     def _highest_precision(self) -> Iterator[None]:
         if not self._entered:
-            self._user_rounds = not _products_are_exact()
+            # This thread's depth is counted already, so only the switches themselves answer.
+            self._user_rounds = self.is_needed()
         backends = {chain[0]: _own_precision(chain) for chain in _CHAINS}
         # The common switch can be read only while no backend contradicts it.
         for key in backends:
@@ -93,13 +100,6 @@ class _ExactProducts(Switch):
             torch.set_float32_matmul_precision(common)
             for key, precision in backends.items():
                 _set_precision(key, precision)
-
-
-def _products_are_exact() -> bool:
-    try:
-        return torch._C._get_float32_matmul_precision() == "highest"
-    except RuntimeError:  # A backend's own switch asks for less than the common one.
-        return False
 
 
 def _own_precision(chain: Sequence[Key]) -> str:

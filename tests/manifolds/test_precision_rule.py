@@ -21,8 +21,8 @@ class Overlaps:
 
 class Extended(Overlaps, Frames):
     @staticmethod
-    def gram(x):
-        return x.mT @ x
+    def product(x, y):
+        return x.mT @ y
 
     @classmethod
     def overlaps(cls, pair):
@@ -39,10 +39,10 @@ def test_a_subclass_and_its_mixins_follow_the_rule():
     manifold, (x, y) = Extended(), randn(2, 5, 3).float()
     y = y.bfloat16()
     overlap = x.T @ y.float()
-    expected = overlap, x.T @ x, (overlap, overlap.T), x[[1]] @ x.T
+    expected = overlap, overlap.T, (overlap, overlap.T), x[[1]] @ x.T
     for enabled in (False, True):
         with torch.autocast("cpu", enabled=enabled):
-            found = manifold.overlap(x, y=y), manifold.gram(x), manifold.overlaps([x, y])
+            found = manifold.overlap(x, y=y), manifold.product(y, x), manifold.overlaps([x, y])
             assert_close((*found, manifold.rows(x, torch.tensor([1]))), expected)
     assert manifold.project(y).dtype == torch.bfloat16  # There is no SVD in that dtype.
 

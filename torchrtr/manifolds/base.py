@@ -322,7 +322,8 @@ def _apply_precision_rule(cls: type) -> None:
         if not str(function.__module__).startswith("torch."):
             # By torch's convention, a name that ends in _ writes to its argument.
             converts = name not in _SEE_STORED_DTYPE and name[-1] != "_"
-            ruled = in_working_precision(function, name, converts=converts)
+            is_static = isinstance(member, staticmethod)
+            ruled = in_working_precision(function, name, converts=converts, is_static=is_static)
             setattr(cls, name, ruled if function is member else cast(Any, type(member))(ruled))
 
 

@@ -23,39 +23,39 @@ from .branching import anywhere
 Rounding = Callable[[Tensor, torch.dtype], Tensor]
 
 _WORKING_DTYPES = frozenset([torch.float32, torch.float64, torch.complex64, torch.complex128])
-# Torch's quick test for autocast leaves out Apple's GPUs.
-_HAS_MPS = torch.backends.mps.is_built()
+# Torch's quick test may leave out Apple's GPUs.
+_is_autocast_on: Callable[[], bool] = (
+    (lambda: _is_any_autocast_enabled() or torch.is_autocast_enabled("mps"))
+    if torch.backends.mps.is_built()
+    else _is_any_autocast_enabled
+)
 
 
-def in_working_precision(method: Function, name: str = "", *, converts: bool = True) -> Function:
+def in_working_precision(
+    method: Function, name: str = "", *, converts: bool = True, is_static: bool = False
+) -> Function:
     """Put a method under the rule.
 
     Args:
         name: the name for which its object's `_rounding` is asked.
         converts: False if it must see its arguments in their own dtypes.
+        is_static: whether its first argument is data, like the others.
     """
     products_need_care = exact_products.is_needed
+    others = slice(0 if is_static else 1, -1)
 
     @functools.wraps(method)
     def ruled(*args: Any, **kwargs: Any) -> Any:
         # Solvers come here many times in a step, with tensors of one working dtype.
-        if not (
-            kwargs
-            or is_dynamo_compiling()
-            or _is_any_autocast_enabled()
-            or (_HAS_MPS and torch.is_autocast_enabled("mps"))
-            or products_need_care()
-        ):
-            common = None
-            for each in args:
-                if (dtype := getattr(each, "dtype", None)) is None:
-                    if type(each) in (tuple, list):
-                        break
-                elif dtype is not common:
-                    if common is not None or dtype not in _WORKING_DTYPES:
-                        break
-                    common = dtype
-            else:
+        if not (kwargs or is_dynamo_compiling() or _is_autocast_on() or products_need_care()):
+            try:
+                dtype = args[-1].dtype
+                for each in args[others]:
+                    if each.dtype is not dtype:
+                        dtype = None
+            except (AttributeError, IndexError):
+                dtype = None
+            if dtype in _WORKING_DTYPES:
                 return method(*args)
         return _call(method, name, converts, args, kwargs)
 
@@ -78,11 +78,11 @@ def _call(
     method: Callable[..., Any], name: str, converts: bool, args: Any, kwargs: dict[str, Any]
 ) -> Any:
     tensors = _tensors_in([args, list(kwargs.values())])
-    # Without a tensor, as in `random`, the device is an option or the default one.
-    devices = [each.device for each in tensors] or [
-        torch.empty(0, device=kwargs.get("device")).device
-    ]
-    autocast = sorted(autocast_types(devices))
+    autocast = []
+    if _is_autocast_on():
+        # Without a tensor, as in `random`, the device is an option or the default one.
+        located = tensors or [torch.empty(0, device=kwargs.get("device"))]
+        autocast = sorted(autocast_types([each.device for each in located]))
     if not (converts and tensors):
         return _unrounded(autocast, method, args, kwargs)
 
