@@ -8,6 +8,7 @@ from torch import Tensor
 from .base import Manifold, real_entries
 from .capabilities import CLOSED_FORM
 from .matrices import hermitian_part, skew_part
+from .precision_rule import computes_nothing
 from .retraction import Retraction
 from .smooth import real_product
 
@@ -56,6 +57,7 @@ class Euclidean(Flat):
     def tangent_dimension(self, x: Tensor) -> int:
         return real_entries(x)
 
+    @computes_nothing
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
 

@@ -10,7 +10,7 @@ from .base import Manifold
 from .boundary import scaled_to_the_point
 from .branching import anywhere
 from .capabilities import CLOSED_FORM
-from .precision_rule import rounded
+from .precision_rule import computes_nothing, rounded
 from .retraction import Retraction
 from .tangent_space import Curvature, Scaled
 
@@ -84,6 +84,7 @@ class Positive(Manifold):
     def tangent_dimension(self, x: Tensor) -> int:
         return x.numel()
 
+    @computes_nothing
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
 

@@ -10,6 +10,7 @@ from .._precision import epsilon
 from .base import Manifold, real_entries
 from .branching import anywhere
 from .capabilities import FIXED_NORM
+from .precision_rule import computes_nothing
 from .retraction import Retraction
 from .smooth import (
     arcsin_squared,
@@ -33,11 +34,11 @@ class _UnitVectors(Manifold):
         return torch.addcmul(u, x, self._dot(x, u), value=-1)
 
     def retract(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.normalize(x + u)
+        return self._normalize(x + u)
 
     def exp(self, x: Tensor, u: Tensor) -> Tensor:
         squared_angle = self._dot(u, u)
-        return self.normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
+        return self._normalize(cos_of_root(squared_angle) * x + sinc_of_root(squared_angle) * u)
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
         acute, half_sine_squared, obtuse_angle = self._angle(x, y)
@@ -87,7 +88,7 @@ class _UnitVectors(Manifold):
                 f"Cannot project onto {self}: a zero vector has no direction. "
                 "Start from nonzero values, such as torch.randn."
             )
-        return self.normalize(x / largest)  # Scaled first, or the squares could overflow.
+        return self._normalize(x / largest)  # Scaled first, or the squares could overflow.
 
     def _violation(self, x: Tensor) -> Tensor:
         return (self._dot(x, x).sqrt() - 1).abs().max()
@@ -95,6 +96,7 @@ class _UnitVectors(Manifold):
     def tangent_dimension(self, x: Tensor) -> int:
         return real_entries(x) - x.numel() // max(x.shape[self.dim], 1)
 
+    @computes_nothing
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return (self.dim,)
 
@@ -107,6 +109,9 @@ class _UnitVectors(Manifold):
         return real_product(u, v).sum(self.dim, keepdim=True)
 
     def normalize(self, x: Tensor) -> Tensor:
+        return self._normalize(x)
+
+    def _normalize(self, x: Tensor) -> Tensor:
         squares = squared_norms(x, self.factor_axes(x))
         # After an overflow this is NaN, which callers look for. Dividing by inf would give zeros.
         return x / squares.add(squares, alpha=0).sqrt()
@@ -179,6 +184,7 @@ class ComplexCircle(_UnitVectors):
     def tangent_dimension(self, x: Tensor) -> int:
         return x.numel()
 
+    @computes_nothing
     def factor_axes(self, x: Tensor) -> tuple[int, ...]:
         return ()
 
