@@ -167,6 +167,8 @@ def test_usual_first_values_are_no_lost_constraint(dtype):
     nn.init.eye_(model[1].weight)
     nn.init.constant_(model[2].weight, 0.5)
     nn.init.dirac_(model[4].weight)
+    if dtype == torch.bfloat16:  # About one in a hundred such vectors has length 1 by chance.
+        model[0].bias.data /= model[0].bias.data.norm()
     train(wrapped(model.parameters()))
 
 

@@ -66,6 +66,8 @@ def _trait(parameter: Tensor) -> str | None:
 
     def add_up_to(total: Tensor | float, terms: Tensor) -> bool:
         """Along the last axis. The terms were rounded one by one, so their errors partly cancel."""
+        if len(terms) == 1 and storing > retracting:  # In half precision, one sum may be chance.
+            return False
         size = terms.abs().sum(-1)
         tolerance = storing * size.minimum(_DEVIATIONS * terms.norm(dim=-1)) + retracting * size
         return bool(((terms.sum(-1) - total).abs() <= tolerance).all())
