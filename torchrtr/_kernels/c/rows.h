@@ -55,6 +55,15 @@ INLINE REAL NAME(factor)(const Step *step, REAL *mean_square, REAL square) {
     return (REAL)-step->lr / (SQRT(*mean_square) * (REAL)step->correction + (REAL)step->eps);
 }
 
+/* The memory would idle in the later stages, so they fetch the next batch. With short rows the
+ * processor does that by itself.
+ */
+INLINE void NAME(fetch_ahead)(const REAL *rows, int r, const int64_t n) {
+    const int64_t bytes = n * (int64_t)sizeof(REAL);
+    for (int64_t at = 0; at + LINE <= SMALLER(bytes, SUMMED * 4); at += LINE)
+        __builtin_prefetch((void *)((uintptr_t)rows + (uintptr_t)((r + BATCH) * bytes + at)));
+}
+
 /* `direction` has room for BATCH rows. Returns how many rows stayed: those that would have had no
  * length, or that were not finite to begin with.
  */
@@ -109,13 +118,7 @@ INLINE int NAME(some_rows)(const Step *step, const int is_ball, const int64_t n,
     for (int r = 0; r < count; r++) {
         const REAL *own = x + r * n;
         REAL *y = direction + r * n;
-        /* The memory would idle in these stages, so it fetches the next batch. */
-        for (int64_t j = 0; j < SMALLER(n, SUMMED); j += LINE / (int64_t)sizeof(REAL)) {
-            const size_t ahead = (size_t)((r + BATCH) * n + j) * sizeof(REAL);
-            __builtin_prefetch((void *)((uintptr_t)x + ahead));
-            __builtin_prefetch((void *)((uintptr_t)grad + ahead));
-            if (momentum) __builtin_prefetch((void *)((uintptr_t)momentum + ahead));
-        }
+        NAME(fetch_ahead)(x, r, n), NAME(fetch_ahead)(grad, r, n);
         EACH_ENTRY y[j] = of_x[r] * own[j] + of_u[r] * y[j];
         moved[r] = DOT(y, y);
         if (momentum && !is_ball) xu[r] = DOT(y, momentum + r * n);
@@ -132,6 +135,7 @@ INLINE int NAME(some_rows)(const Step *step, const int is_ball, const int64_t n,
             stayed++;
             continue;
         }
+        if (m) NAME(fetch_ahead)(momentum, r, n);
         EACH_ENTRY own[j] = of_x[r] * direction[r * n + j];
         if (m) EACH_ENTRY m[j] = is_ball ? of_u[r] * m[j] : m[j] - of_u[r] * own[j];
     }
@@ -175,14 +179,16 @@ INLINE int64_t JOIN(NAME(rows), _body)(const Step *shared, int64_t first, int64_
 }
 
 /* Without their signs, floats are ordered as their bits are, and NaN comes after inf. */
-INLINE double JOIN(NAME(largest), _body)(const REAL *entries, int64_t count, int is_square) {
+INLINE double JOIN(NAME(largest), _body)(const REAL *a, const REAL *b, int64_t count,
+                                         int is_square) {
     typedef BITS Bits __attribute__((may_alias));
-    const Bits *bits = (const Bits *)entries;
+    const Bits *first = (const Bits *)a, *second = (const Bits *)b;
     const BITS magnitude = (BITS)(UINT64_MAX >> (65 - 8 * sizeof(BITS)));
     BITS largest = 0, signs = 0;
     for (int64_t j = 0; j < count; j++) {
-        largest = LARGER(bits[j] & magnitude, largest);
-        signs |= bits[j];
+        const BITS larger = LARGER(first[j] & magnitude, second[j] & magnitude);
+        largest = LARGER(larger, largest);
+        signs |= first[j];
     }
     REAL size;
     memcpy(&size, &largest, sizeof size);

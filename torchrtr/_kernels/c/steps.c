@@ -25,7 +25,7 @@ enum {
     BAND_DEPTH = 128,
     MOST_ROUNDS = 64,  /* Each round of the polar iteration doubles the small singular values. */
     SUMMED = 1 << 10,  /* Entries that are added up in one run. A longer sum would lose digits. */
-    SCANNED = 1 << 14, /* Entries in one task of a scan or a copy. */
+    SCANNED = 1 << 15, /* Entries in one task of a scan or a copy. */
     LINE = 64,         /* Bytes in a line of the cache. */
     LEAST_SHARED = 1 << 15 /* Fewer operations do not repay waking a thread. */
 };
@@ -136,20 +136,26 @@ static int threads_for(const Step *step, int64_t entries) {
     return entries * step->tensors < 2 * LEAST_SHARED ? 1 : step->threads;
 }
 
-/* The largest size of an entry in this role; inf if one is NaN, or a mean square is negative. */
-static double largest_entry(const Step *step, int role) {
+/* The largest size of an entry in two roles of one shape; inf if one is NaN, or a mean square is
+ * negative. Each thread goes backwards, so that its step begins with what is still in the cache.
+ */
+static double largest_entry(const Step *step, int role, int other_role) {
     const int64_t entries = entries_of(step, role), tasks = (entries + SCANNED - 1) / SCANNED;
     const int threads = threads_for(step, entries), is_square = role == MEAN_SQUARE;
+    const int64_t all_tasks = tasks * step->tensors, size = entry_bytes(step);
     double largest = 0;
 #pragma omp parallel for reduction(max : largest) num_threads(threads) if (threads > 1)
-    for (int64_t task = 0; task < tasks * step->tensors; task++) {
-        const void *tensor = step->addresses[ROLES * (task / tasks) + role];
-        const int64_t first = task % tasks * SCANNED, count = SMALLER(entries - first, SCANNED);
-        const double found = step->is_double
-                                 ? largest_double((const double *)tensor + first, count, is_square)
-                                 : largest_float((const float *)tensor + first, count, is_square);
-        largest = isnan(found) ? INFINITY : LARGER(found, largest);
-    }
+    for (int part = 0; part < threads; part++)
+        for (int64_t task = all_tasks * (part + 1) / threads;
+             task-- > all_tasks * part / threads;) {
+            void *const *tensor = step->addresses + ROLES * (task / tasks);
+            const int64_t first = task % tasks * SCANNED, count = SMALLER(entries - first, SCANNED);
+            const void *a = (char *)tensor[role] + first * size;
+            const void *b = tensor[other_role] ? (char *)tensor[other_role] + first * size : a;
+            const double found = step->is_double ? largest_double(a, b, count, is_square)
+                                                 : largest_float(a, b, count, is_square);
+            largest = isnan(found) ? INFINITY : LARGER(found, largest);
+        }
     return largest;
 }
 
@@ -157,11 +163,12 @@ static double largest_entry(const Step *step, int role) {
 static int rows_stay_in_range(const Step *step) {
     const double most = (step->is_double ? DBL_MAX : FLT_MAX) / 4; /* Room for sums of them. */
     const double decay = step->manifold == BALL ? step->decay / sqrt(step->c) : 0;
-    const double entry = largest_entry(step, MOMENTUM) + largest_entry(step, GRADIENT) + decay;
+    const double entry = 2 * largest_entry(step, GRADIENT, MOMENTUM) + decay;
     const double direction =
         sqrt((double)step->columns) * entry * (1 + step->keep) * (1 + step->ahead);
     const double factor = step->addresses[MEAN_SQUARE] ? step->lr / step->eps : step->lr;
-    return (1 + direction) * (1 + factor) < sqrt(most) && largest_entry(step, MEAN_SQUARE) < most;
+    return (1 + direction) * (1 + factor) < sqrt(most) &&
+           largest_entry(step, MEAN_SQUARE, MEAN_SQUARE) < most;
 }
 
 static void copy_new_values(const Step *step, int role) {

@@ -6,8 +6,9 @@
 EXPANDED_DISPATCH(int64_t, NAME(rows),
                   (const Step *step, int64_t first, int64_t last, REAL *scratch),
                   (step, first, last, scratch))
-EXPANDED_DISPATCH(double, NAME(largest), (const REAL *entries, int64_t count, int is_square),
-                  (entries, count, is_square))
+EXPANDED_DISPATCH(double, NAME(largest),
+                  (const REAL *a, const REAL *b, int64_t count, int is_square),
+                  (a, b, count, is_square))
 
 /* A tile's sums fill three quarters of the vector registers. */
 #define KIND(name) JOIN(NAME(name), _avx512)
