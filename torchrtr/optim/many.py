@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .._sharding import is_sharded, local_part
+from .._sharding import local_part
 
 
 def are_finite(tensors: Iterable[Tensor]) -> bool:
@@ -25,7 +25,7 @@ def copies_of_all(tensors: Iterable[Tensor]) -> dict[Tensor, Tensor]:
     copies = dict[Tensor, Tensor]()
     for group in _alike(tensors):
         targets = list(map(torch.empty_like, group))
-        torch._foreach_copy_(targets, group)
+        torch._foreach_copy_(list(map(local_part, targets)), list(map(local_part, group)))
         copies.update(zip(group, targets, strict=True))
     return copies
 
@@ -39,5 +39,5 @@ def _alike(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
     """The lists that torch's foreach operations take at once."""
     groups = defaultdict(list)
     for each in tensors:
-        groups[each.device, each.dtype, is_sharded(each)].append(each)
+        groups[each.device, each.dtype].append(each)
     return list(groups.values())
