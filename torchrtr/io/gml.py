@@ -19,13 +19,13 @@ def read_gml(file: TextFile, columns: Columns) -> Graph:
     graph = first_graph(file, _lists(_parse(file), "graph"))
     labels: dict[str, str] = {}
     for line, node in _lists(graph, "node"):
-        values = _values(node)
+        values = _attributes(node)
         if (vertex := _vertex(values.get("id"))) is None or vertex in labels:
             raise file.error(line, "this node has no id, or that of an earlier node.")
         labels[vertex] = values.get("label", vertex)
-    edges, is_directed = [], _values(graph).get("directed", "0") != "0"
+    edges, is_directed = [], _attributes(graph).get("directed", "0") != "0"
     for line, edge in _lists(graph, "edge"):
-        values = _values(edge)
+        values = _attributes(edge)
         tail, head = (_vertex(values.pop(end, None)) for end in ("source", "target"))
         if tail not in labels or head not in labels:
             raise file.error(line, "this edge's source or target is not the id of a node.")
@@ -37,7 +37,7 @@ def _lists(entries: list[Entry], wanted: str) -> list[tuple[int, list[Entry]]]:
     return [(n, value) for n, key, value in entries if key == wanted and isinstance(value, list)]
 
 
-def _values(entries: list[Entry]) -> dict[str, str]:
+def _attributes(entries: list[Entry]) -> dict[str, str]:
     return by_name(
         (key, value if isinstance(value, str) else "a list") for _, key, value in entries
     )
