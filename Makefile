@@ -8,10 +8,13 @@ VERSIONS := $(if $(TORCH),torch==$(TORCH),--constraint constraints.txt)
 BIN := $(VENV)/bin
 # A folder of public test problems (see docs/development.md). Their tests are skipped without it.
 DATA ?=
+# One thread for each worker: idle threads of a pool spin, and would slow the other worker down.
+PYTEST := OMP_NUM_THREADS=1 TORCHRTR_DATA="$(or $(DATA),no data folder)" \
+	$(BIN)/pytest -q -n 2 --dist loadfile
 # pip compiles no bytecode here, so Python must cache what it uses, or each import of torch is slow.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test sanitize audit bench format clean
+.PHONY: demo docs test test-slow sanitize audit bench format clean
 
 demo: $(VENV)/.examples
 	rm -rf runs/demo
@@ -27,7 +30,12 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(if $(TORCH),,$(BIN)/mypy)
-	TORCHRTR_DATA="$(or $(DATA),no data folder)" $(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# The emulated device changes torch for the whole process, so its tests run apart.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+	$(PYTEST) tests/second_device
 
 # The kernels' tests, on a copy that is built with the address and undefined-behaviour sanitizers.
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all

@@ -12,6 +12,8 @@ import torch
 
 from helpers.problems import DATA, ROOT, needs_data, scalars
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):
