@@ -30,7 +30,7 @@ def run(monkeypatch, tmp_path, capsys):
 
 
 def test_every_example_has_a_test():
-    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert [p.name for p in (ROOT / "examples").glob("*.py") if f'"{p.stem}' not in tests] == []
 
 
