@@ -1,6 +1,5 @@
 """λmin at a point."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +12,8 @@ from .._options import check_integer, check_number
 from ..linalg.norms import norm
 from ..objective import Closure, Derivatives
 from ..objective.hessian import Hessian
-from ..solvers.models.model import CheckedModel
+from ..solvers.models.checked import checked_model, holds_along
+from ..solvers.models.choice import for_an_eigenvalue
 from .current_point import Parameters, looking_at
 
 
@@ -67,10 +67,11 @@ def lambda_min(
     with looking_at(params, closure, Derivatives(gradient, hessian), second_order=True) as point:
         products = Hessian(point)
         tolerance = tol or max(1e-9, min(100 * point.epsilon, 0.01))
-        checked = CheckedModel(products, seed, max_products=max_lanczos, exact=True)
-        lowest = checked.confirmed(
-            lambda model: model.lowest(tolerance, max_lanczos), lambda found: found.vector
-        )
+        allowed = for_an_eigenvalue(max_lanczos)
+        checked = checked_model(products, allowed, seed)
+        lowest = checked.model.lowest(tolerance)
+        if not holds_along(checked.model, lambda: lowest.vector):
+            lowest = checked_model(products, allowed, seed).model.lowest(tolerance)
         vector, residual = torch.zeros_like(point.gradient), 0.0
         if point.tangent.dimension:
             vector = lowest.vector
@@ -85,6 +86,6 @@ def lambda_min(
             value=lowest.value,
             vector=pieces[0] if isinstance(params, Tensor) else pieces,
             residual=residual,
-            converged=checked.is_reconciled and lowest.lower_bound > -math.inf,
+            converged=checked.is_reconciled and lowest.is_bounded,
             hessian=point.objective.hessian_source,
         )

@@ -23,10 +23,9 @@ from ..objective.data_parallel import is_first_rank
 from ..optim import RTR
 from ..solvers.batch.loop import BatchOptions, BatchTrustRegion
 from ..solvers.batch.state import UNFINISHED, Stage
-from ..solvers.iterate import Tolerances
-from ..solvers.loop import MAX_ITER, MAX_TIME
 from ..solvers.steps.trust_region import TrustRegionOptions
-from ..solvers.stopping.rule import claim
+from ..solvers.stopping.messages import MAX_ITER, MAX_TIME, claim, for_a_function
+from ..solvers.stopping.thresholds import Tolerances
 from .implicit import Solved, with_gradients
 from .mapped_cost import MappedCost
 from .problem import Problem
@@ -218,7 +217,7 @@ class _Batch:
             lambda_min=(state.lambda_min * units).to(dtype),
             status=[status for status, _ in verdicts],
             converged=converged,
-            message=[message for _, message in verdicts],
+            message=[for_a_function(message) for _, message in verdicts],
             iterations=state.iterations,
         )
 

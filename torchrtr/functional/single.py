@@ -22,7 +22,9 @@ from ..objective.space import Values
 from ..optim import ARC, RTR, Result, RiemannianArmijo, RiemannianCG, RiemannianLBFGS
 from ..optim.base import RiemannianOptimizer
 from ..parameter import ManifoldParameter
-from ..solvers.models.model import CheckedModel
+from ..solvers.models.checked import checked_model
+from ..solvers.models.choice import for_a_verdict
+from ..solvers.stopping.messages import for_a_function
 from .implicit import Solved, with_gradients
 from .problem import Problem, map_tensors, require_reverse_mode
 from .results import Minimum
@@ -130,7 +132,7 @@ def minimize(
         lambda_min=result.lambda_min,
         status=result.status,
         converged=result.converged,
-        message=result.message,
+        message=for_a_function(result.message),
         iterations=result.iterations,
     )
 
@@ -161,7 +163,7 @@ def has_exact_hessian(
     objective.needs_hessian = False
     point = Point(objective, objective.space.read(), second_order=True)
     try:
-        is_reconciled = CheckedModel(Hessian(point), max_products=0).is_reconciled
+        is_reconciled = checked_model(Hessian(point), for_a_verdict(0)).is_reconciled
     except NonFiniteProductError:
         return False
     finally:

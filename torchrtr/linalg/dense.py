@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._random import private_generator
 from . import NonFiniteProductError, Operator
 from .norms import normalized
 from .operator import SmallestEigenvalue, SymmetricOperator
 
-# A few spare samples keep their span well conditioned, hence inside the subspace.
-_SPARE_SAMPLES = 8
 # Each round halves the logarithm of the imbalance, so these cover the range of float64.
 _EQUILIBRATION_ROUNDS = 12
 # Equilibration ends once each row's largest entry is within a factor e of 1.
@@ -34,16 +33,21 @@ class Spectrum:
     They are orthonormal in the equilibrated coordinates, where H has entries up to 1.
 
     Attributes:
-        resolution: a value below this may be only rounding error.
+        norm: the largest size of a value, or 1 if that is more.
     """
 
     values: Tensor
     directions: Tensor
-    resolution: float
+    norm: float
     operator: SymmetricOperator
     dtype: torch.dtype
     _basis: Tensor
     _rotation: Tensor  # directions = _rotation @ _basis
+
+    @property
+    def resolution(self) -> float:
+        """A value below this may be only rounding error."""
+        return ROUNDINGS * self.operator.accuracy * self.norm
 
     def combine(self, weights: Tensor) -> Tensor:
         """Σ weightsₖ dₖ, as one of the operator's vectors."""
@@ -55,17 +59,21 @@ class Spectrum:
         For the matrix M and the Gram matrix G of a basis, it solves My = λGy. The largest
         eigenvalue of (M + σG)⁻¹G is accurate in any units, if the shift σ is of the order of λmin.
         """
-        unit, values = self.directions.abs().max(), self.values - margin
+        unit, values = self.directions.abs().max().item(), self.values - margin
         if (values > 0).all():
             shift, half = 0.0, self.directions / unit / values.sqrt()[:, None]
         else:
             shift, half = self._shifted_to_definite(values, unit)
-        inverses, vectors = torch.linalg.eigh(half @ half.T)
-        value = ((1 / inverses[-1] - shift) / unit / unit).item()
-        vector = normalized(vectors[:, -1] @ half).to(self.dtype)
-        return SmallestEigenvalue(value, value, 0.0, lambda: self.operator.project(vector))
+        gram = half @ half.T
+        value = (1 / torch.linalg.eigvalsh(gram)[-1].item() - shift) / unit / unit
 
-    def _shifted_to_definite(self, values: Tensor, unit: Tensor) -> tuple[float, Tensor]:
+        def vector() -> Tensor:
+            weights = torch.linalg.eigh(gram).eigenvectors[:, -1]
+            return self.operator.project(normalized(weights @ half).to(self.dtype))
+
+        return SmallestEigenvalue(value, value, 0.0, vector)
+
+    def _shifted_to_definite(self, values: Tensor, unit: float) -> tuple[float, Tensor]:
         """σ, and L⁻¹B for the basis B and M + σG = LLᵀ. Only in that basis is G well scaled."""
         inverse, basis = torch.linalg.inv(self._rotation), self._basis / unit
         matrix, gram = inverse * values @ inverse.T, basis @ basis.T
@@ -80,53 +88,57 @@ class Spectrum:
 
 def diagonalize(operator: SymmetricOperator) -> Spectrum:
     """It takes a product for each dimension, and another for each nearly flat direction."""
-    vectors = _coordinate_basis(operator)
+    rows = operator.row_wise
+    vectors = _coordinate_basis(operator, rows.project)
     basis = vectors.double()
-    matrix = basis @ _images(operator.apply, vectors).T
+    matrix = basis @ _images(rows.apply, vectors).T
     # The true matrix is symmetric, so the asymmetry shows how large the rounded terms were.
     sizes = matrix.abs() + (matrix - matrix.T).abs() / (ROUNDINGS * operator.accuracy)
-    if operator.term:
-        sizes += (basis @ _images(operator.term, vectors).T).abs()
+    if rows.term:
+        sizes += (basis @ _images(rows.term, vectors).T).abs()
     scales = ruiz_scales(sizes.maximum(sizes.T), torch.finfo(vectors.dtype).tiny)[:, None]
     matrix = scales * matrix * scales.T
     values, rotation = torch.linalg.eigh((matrix + matrix.T) / 2)
     basis, rotation = scales * basis, rotation.T.contiguous()
-    resolution = ROUNDINGS * operator.accuracy * max(1.0, values.abs().max().item())
+    magnitudes = values.abs()
+    smallest, largest = torch.stack(magnitudes.aminmax()).tolist()
+    norm = max(1.0, largest)
 
     # In products along the weak directions themselves, the stiff ones no longer cancel.
-    weak = values.abs() < _REMEASURE_BELOW * resolution
-    if weak.any() and matrix.any():
+    limit = _REMEASURE_BELOW * ROUNDINGS * operator.accuracy * norm
+    if smallest < limit and largest:
+        weak = magnitudes < limit
         soft = rotation[weak] @ basis
         lengths = soft.abs().amax(1, keepdim=True).clamp_min(torch.finfo(soft.dtype).tiny)
         rounded = (soft / lengths).to(vectors)
-        images = lengths * _images(operator.apply, rounded)
+        images = lengths * _images(rows.apply, rounded)
         # Rounding has added a little of the stiff directions. The Schur complement takes it out.
         coupling = images @ (rotation[~weak] @ basis).T
         leak = coupling / values[~weak]
         schur = images @ (lengths * rounded).T - leak @ coupling.T
         values[weak], mixing = torch.linalg.eigh((schur + schur.T) / 2)
         rotation[weak] = mixing.T @ (rotation[weak] - leak @ rotation[~weak])
-    return Spectrum(values, rotation @ basis, resolution, operator, vectors.dtype, basis, rotation)
+    return Spectrum(values, rotation @ basis, norm, operator, vectors.dtype, basis, rotation)
 
 
-def _coordinate_basis(operator: SymmetricOperator) -> Tensor:
+def _coordinate_basis(operator: SymmetricOperator, project: Operator) -> Tensor:
     """Projections of coordinate vectors, as rows. Unlike a random basis, they mix no units."""
-    first, dimension = operator.sample(), operator.dimension
-    coordinates = list(range(len(first)))
-    if dimension < len(first):
-        samples = [first, *(operator.sample() for _ in range(dimension + _SPARE_SAMPLES))]
-        spanning = torch.linalg.svd(torch.stack(samples), full_matrices=False).Vh[:dimension]
-        # Pivoting picks coordinates whose projections are far from dependent.
-        for row, pivot in enumerate(torch.linalg.lu_factor_ex(spanning.T).pivots.tolist()):
-            coordinates[row], coordinates[pivot - 1] = coordinates[pivot - 1], coordinates[row]
-    units = first.new_zeros(dimension, len(first))
-    units[range(dimension), sorted(coordinates[:dimension])] = 1
-    return torch.stack([operator.project(unit) for unit in units])
+    like, dimension = operator.sample(), operator.dimension
+    units = torch.eye(dimension, len(like), dtype=like.dtype, device=like.device)
+    if dimension == len(like):
+        return units
+    # On a basis of the subspace, pivoting picks coordinates that are far from dependent.
+    spanning = project(torch.empty_like(units).normal_(generator=private_generator(like.device)))
+    coordinates = list(range(len(like)))
+    for row, pivot in enumerate(torch.linalg.lu_factor_ex(spanning.T).pivots.tolist()):
+        coordinates[row], coordinates[pivot - 1] = coordinates[pivot - 1], coordinates[row]
+    chosen = torch.tensor(sorted(coordinates[:dimension]), device=like.device)
+    return project(units.zero_().scatter_(1, chosen[:, None], 1))
 
 
 def _images(apply: Operator, vectors: Tensor) -> Tensor:
-    images = torch.stack([apply(vector) for vector in vectors]).double()
-    if not images.isfinite().all():
+    images = apply(vectors).double()
+    if not math.isfinite(images.abs().max()):
         raise NonFiniteProductError
     return images
 

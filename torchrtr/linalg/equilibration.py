@@ -25,12 +25,19 @@ class Scaling:
     """S = P · Diag(scales), for the projector P. The rows of SHS have norms near 1.
 
     Attributes:
-        is_uniform: whether all scales are equal, since the operator was balanced as it came.
+        scales: one number, if the operator was balanced as it came.
     """
 
-    scales: Tensor
+    scales: Tensor | float
     project: Operator
-    is_uniform: bool
+
+    @property
+    def is_uniform(self) -> bool:
+        return isinstance(self.scales, float)
+
+    @property
+    def smallest(self) -> float:
+        return self.scales if isinstance(self.scales, float) else self.scales.min().item()
 
     def __call__(self, vector: Tensor) -> Tensor:
         scaled = self.scales * vector
@@ -42,13 +49,16 @@ class Scaling:
 
     def transform(self, operator: SymmetricOperator) -> SymmetricOperator:
         """SHS, whose eigenvalues have the signs of H's."""
-        return dataclasses.replace(
-            operator, apply=lambda vector: self(operator.apply(self(vector))), term=None
-        )
+        product = operator.unprojected if self.is_uniform else operator.apply
+
+        def scaled(vector: Tensor) -> Tensor:
+            return self.scales * product(self(vector))
+
+        return dataclasses.replace(operator, unprojected=scaled, term=None, at_once=None)
 
     @cached_property
-    def _relative(self) -> Tensor:
-        return self.scales / self.scales.max()
+    def _relative(self) -> Tensor | float:
+        return 1.0 if isinstance(self.scales, float) else self.scales / self.scales.max()
 
 
 def equilibrate(operator: SymmetricOperator, *, rounds: int = MOST_ROUNDS) -> Scaling:
@@ -68,15 +78,15 @@ def equilibrate(operator: SymmetricOperator, *, rounds: int = MOST_ROUNDS) -> Sc
         known = (rows >= torch.finfo(rows.dtype).tiny) & (share > LEAST_SHARE)
         norms = (scales * rows / share)[known]
         if not len(norms):
-            return Scaling(scales, operator.project, is_uniform=not done)
+            return Scaling(scales if done else 1.0, operator.project)
         balanced = bool(norms.max() <= BALANCED_WITHIN * norms.min())
         if balanced and not done:
-            return Scaling(scales / norms.median().sqrt(), operator.project, is_uniform=True)
+            return Scaling(norms.median().item() ** -0.5, operator.project)
         scales[known] /= norms.sqrt()
         scales[~known] = scales[known].median()
         if balanced:
             break
-    return Scaling(scales, operator.project, is_uniform=False)
+    return Scaling(scales, operator.project)
 
 
 def _root_mean_square(vectors: list[Tensor]) -> Tensor:

@@ -79,6 +79,18 @@ class Lanczos:
             self.diagonal.append(diagonal)
             self.off_diagonal.append(off_diagonal)
 
+    def extend_to(self, steps: int) -> None:
+        if len(self) < steps and not self.exhausted:
+            self.extend(steps - len(self))
+
+    def has_value_below(self, threshold: float) -> bool:
+        """Whether a Ritz value is, by the signs of the pivots of T − threshold · I."""
+        pivot = 1.0
+        for alpha, beta in zip(self.diagonal, [0.0, *self.off_diagonal], strict=False):
+            if (pivot := alpha - threshold - beta * (beta / pivot)) <= 0:
+                return True
+        return False
+
     def lowest(self) -> tuple[float, float, list[float]]:
         """The smallest Ritz value, its residual, and the weights of its vector."""
         scale = self.norm

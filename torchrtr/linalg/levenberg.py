@@ -25,6 +25,7 @@ class LevenbergPath:
 
     spectrum: Spectrum
     slopes: Tensor
+    complete = True
 
     def step(self, radius: float) -> ModelStep:
         """Where the path leaves the ball of this radius, or its end."""

@@ -4,11 +4,21 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from . import NonFiniteProductError, Operator
 from .norms import norm, normalized
+
+
+class RowWise(NamedTuple):
+    """An operator's functions for all rows of a matrix at once. Images may need projecting."""
+
+    apply: Operator
+    project: Operator
+    term: Operator | None
 
 
 @dataclass(frozen=True)
@@ -16,17 +26,28 @@ class SymmetricOperator:
     """An operator on the range of `project`, of which `sample` draws standard normal vectors.
 
     Attributes:
+        unprojected: the operator, up to a part outside that range.
         accuracy: the error of a product, relative to the terms that it is a sum of.
         term: one of those terms, if it can cancel the others. What is left may be only rounding
             error, which must not be mistaken for a direction in small units.
+        at_once: quicker ways than a loop, if there are any.
     """
 
-    apply: Operator
+    unprojected: Operator
     project: Operator
     sample: Callable[[], Tensor]
     dimension: int
     accuracy: float = 2.0**-52
     term: Operator | None = None
+    at_once: RowWise | None = None
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return self.project(self.unprojected(vector))
+
+    @property
+    def row_wise(self) -> RowWise:
+        term = self.term and in_a_loop(self.term)
+        return self.at_once or RowWise(in_a_loop(self.unprojected), in_a_loop(self.project), term)
 
     def norm_estimate(self) -> float:
         """The norm from below, by two steps of the power method."""
@@ -40,6 +61,10 @@ class SymmetricOperator:
         return length
 
 
+def in_a_loop(function: Operator) -> Operator:
+    return lambda rows: torch.stack([function(row) for row in rows])
+
+
 @dataclass(frozen=True)
 class SmallestEigenvalue:
     """λmin lies in [lower_bound, value]. Without a lower bound that is -inf."""
@@ -48,6 +73,10 @@ class SmallestEigenvalue:
     lower_bound: float
     failure_probability: float
     _assemble: Callable[[], Tensor] = field(repr=False)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower_bound > -math.inf
 
     @cached_property
     def vector(self) -> Tensor:

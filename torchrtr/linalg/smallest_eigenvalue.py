@@ -25,15 +25,11 @@ def smallest_eigenvalue(
     tolerance: float,
     max_products: int,
     threshold: float | None = None,
-    lanczos: Lanczos | None = None,
 ) -> SmallestEigenvalue:
     """Find λmin to `tolerance` times the operator's norm.
 
     With a `threshold`, the aim is only to tell on which side of it λmin lies, and the value is
     refined as far as a modest share of further products allows.
-
-    `lanczos` is a run from a random start to go on with. It serves any number of thresholds, since
-    all their bounds rest on one event: that the start overlaps with the lowest eigenvector.
     """
     if operator.dimension == 0:
         return SmallestEigenvalue(math.inf, math.inf, 0.0, operator.sample)
@@ -41,28 +37,49 @@ def smallest_eigenvalue(
         return diagonalize(operator).lowest()
 
     overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
-    if lanczos is None:
-        lanczos = Lanczos(operator.apply, operator.project, operator.sample())
-    lower_bound, budget = -math.inf, max_products
+    lanczos = Lanczos(operator.unprojected, operator.project, operator.sample())
+    bound, budget = -math.inf, max_products
     while True:
-        if len(lanczos) < budget and not lanczos.exhausted:
-            lanczos.extend(min(max(8, len(lanczos) // 8), budget - len(lanczos)))
+        _extend(lanczos, budget)
         value, residual, weights = lanczos.lowest()
         accuracy = tolerance * lanczos.norm
         candidate = value - accuracy if threshold is None else threshold
         if lanczos.excludes_below(candidate, overlap):
-            lower_bound = candidate
-        decided = lower_bound > -math.inf or (threshold is not None and value < threshold)
+            bound = candidate
+        decided = bound > -math.inf or (threshold is not None and value < threshold)
         if decided:
             budget = min(budget, 2 * len(lanczos) + 100)
         if (decided and residual <= accuracy) or lanczos.exhausted or len(lanczos) >= budget:
             break
     return SmallestEigenvalue(
         value,
-        lower_bound if lower_bound <= value else -math.inf,
+        bound if bound <= value else -math.inf,
         FAILURE_PROBABILITY,
         lambda: operator.project(lanczos.combine(weights)),
     )
+
+
+def lower_bound(
+    lanczos: Lanczos, operator: SymmetricOperator, threshold: float, max_products: int
+) -> SmallestEigenvalue:
+    """Go on with a run from a random start, just until it is known if λmin ≥ `threshold`."""
+    overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
+    while not (is_bounded := lanczos.excludes_below(threshold, overlap)):
+        if lanczos.has_value_below(threshold) or lanczos.exhausted or len(lanczos) >= max_products:
+            break
+        _extend(lanczos, max_products)
+    value, _, weights = lanczos.lowest()
+    return SmallestEigenvalue(
+        value,
+        threshold if is_bounded else -math.inf,
+        FAILURE_PROBABILITY,
+        lambda: operator.project(lanczos.combine(weights)),
+    )
+
+
+def _extend(lanczos: Lanczos, max_products: int) -> None:
+    """By a block of steps, which shares one wait for the device and one look at the results."""
+    lanczos.extend_to(min(len(lanczos) + max(8, len(lanczos) // 8), max_products))
 
 
 def extreme_eigenvalues(
@@ -74,9 +91,9 @@ def extreme_eigenvalues(
         negated = dataclasses.replace(spectrum, values=-spectrum.values)
         return spectrum.lowest().value, -negated.lowest().value
     overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
-    lanczos = Lanczos(operator.apply, operator.project, operator.sample())
+    lanczos = Lanczos(operator.unprojected, operator.project, operator.sample())
     while True:
-        lanczos.extend(min(max(8, len(lanczos) // 8), max_products - len(lanczos)))
+        _extend(lanczos, max_products)
         value, residual, _ = lanczos.lowest()
         accuracy = tolerance * lanczos.norm
         is_settled = residual <= accuracy and lanczos.excludes_below(value - accuracy, overlap)

@@ -27,9 +27,18 @@ class ModelStep:
     decrease: float
     on_boundary: bool
 
+    def penalized(self, sigma: float) -> "ModelStep":
+        """With the decrease of the model plus σ‖η‖³/3."""
+        penalty = sigma * self.length * self.length * self.length / 3
+        return ModelStep(self.vector, self.length, self.decrease - penalty, self.on_boundary)
+
 
 class Path(Protocol):
     """A curve from η = 0 along which the model falls."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether it ends for another reason than its budget of products."""
 
     def step(self, radius: float) -> ModelStep: ...
 
@@ -73,7 +82,6 @@ class ModelPath:
     rejected step costs no new Hessian products.
 
     Attributes:
-        complete: whether it ends for another reason than its budget of products.
         length_unit, cost_unit: the units of the segments, which keep their squares in range.
     """
 

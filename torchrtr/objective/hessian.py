@@ -2,18 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .._random import private_generator
-from ..linalg.operator import SymmetricOperator
+from ..linalg.operator import RowWise, SymmetricOperator, in_a_loop
 from .objective import AUTOGRAD, FINITE_DIFFERENCE, USER, OutOfTimeError
 from .point import Point
 from .products import AutogradProducts, FiniteDifferences, ProductSource, UserProducts
 from .space import Values
+from .tangent import Conversion
 
 _NO_SECOND_DERIVATIVE = re.compile(
     "not implemented|must implement|differentiate twice|double backward|Could not run"
@@ -38,6 +38,7 @@ class Hessian:
             FINITE_DIFFERENCE: self.differences,
         }
         self._autograd_works = False
+        self._along_gradient: dict[str, Tensor] = {}
 
     @property
     def source(self) -> ProductSource:
@@ -50,6 +51,17 @@ class Hessian:
     def rough(self, u: Tensor) -> Tensor:
         """Hess f[u] plus a normal part, for truncated CG. Finite differences are one-sided."""
         return self._unprojected(u, precise=False)
+
+    def along_gradient(self, point: Point) -> Tensor:
+        """`rough` for the unit gradient of `point`, whose batch may be larger than this one's.
+
+        The stopping rule and truncated CG share it.
+        """
+        objective = self._objective  # Its source may fall back during any product.
+        if objective.hessian_source not in self._along_gradient:
+            image = self.rough(point.gradient / point.grad_norm)
+            self._along_gradient[objective.hessian_source] = image
+        return self._along_gradient[objective.hessian_source]
 
     def curvature_term(self, u: Tensor) -> Tensor:
         """The part of Hess f[u] that the manifold adds."""
@@ -82,14 +94,34 @@ class Hessian:
         if self.source is self._autograd and not self._autograd_works and tangent.dimension:
             # The accuracy depends on whether autograd can do it.
             self(tangent.sample(private_generator(space.device, "first product")))
+        is_flat = all(space.flats)
         return SymmetricOperator(
-            self,
+            partial(self._unprojected, precise=True),
             tangent.project,
             lambda: tangent.sample(generator),
             tangent.dimension,
             self.source.accuracy,
-            None if all(space.flats) else self.curvature_term,
+            None if is_flat else self.curvature_term,
+            RowWise(self._rows, tangent.project_rows, None if is_flat else self._term_of_rows),
         )
+
+    def _rows(self, rows: Tensor) -> Tensor:
+        """The products with all rows, short of their last projection."""
+        point, objective, tangent = self.point, self._objective, self.point.tangent
+        if objective.out_of_time():
+            raise OutOfTimeError
+        if self.source is self._autograd and self._autograd_works:
+            stacks = point.space.split_rows(rows, point.values)
+            if (
+                products := self._autograd.of_stacks(tangent.vectors_of_stacks(stacks))
+            ) is not None:
+                objective.counts.hessian += len(rows)
+                return self._convert.of_stacks(stacks, products)
+        return in_a_loop(partial(self._unprojected, precise=True))(rows)
+
+    def _term_of_rows(self, rows: Tensor) -> Tensor:
+        stacks = self.point.space.split_rows(rows, self.point.values)
+        return self._convert.of_stacks(stacks, list(map(torch.zeros_like, stacks)))
 
     def _unprojected(self, u: Tensor, *, precise: bool) -> Tensor:
         point = self.point
@@ -99,8 +131,8 @@ class Hessian:
         )
 
     @cached_property
-    def _convert(self) -> Callable[[Values, Values], Tensor]:
-        return self.point.tangent.hessian(self.point.euclidean_gradient, for_steps=self._for_steps)
+    def _convert(self) -> Conversion:
+        return Conversion(self.point.tangent, self.point.euclidean_gradient, self._for_steps)
 
     def _autograd_failure(self, product: Values) -> str | None:
         if error := self._autograd.error:

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..linalg.norms import norm
 from .hessian import Hessian
 from .objective import USER
+from .point import Point
 from .products import Secant
 
 # Agreement, in multiples of ε^(2/3), the least error of a central difference.
@@ -34,8 +35,17 @@ class Agreement(enum.Enum):
     """The differences settle nowhere, as at a kink."""
 
 
+class Check(NamedTuple):
+    """`secant` is the first one, if the products agreed with it."""
+
+    agreement: Agreement
+    secant: Secant | None = None
+
+
 class _Comparison(NamedTuple):
-    secant: Secant
+    length: float
+    chord: Tensor
+    seen_share: float
     claimed: Tensor
     gap: Tensor
     measured: float
@@ -43,7 +53,7 @@ class _Comparison(NamedTuple):
 
 def check_products(
     hessian: Hessian, direction: Tensor, measure: Callable[[Tensor], float], scale: float
-) -> Agreement:
+) -> Check:
     """Compare along `direction`, and fall back to finite differences if the products are wrong.
 
     Args:
@@ -51,10 +61,10 @@ def check_products(
         scale: the size in that norm against which an error in Hess f[direction] is judged.
     """
     if hessian.source is hessian.differences:
-        return Agreement.AGREE
+        return Check(Agreement.AGREE)
     length = norm(direction)
-    agreement = _Check(hessian, direction / length, measure, scale / length).run()
-    if agreement is Agreement.DIFFER:
+    check = _Comparisons(hessian, direction / length, measure, scale / length).run()
+    if check.agreement is Agreement.DIFFER:
         objective = hessian.point.objective
         objective.fall_back(
             "The supplied Hessian disagrees with finite differences of the gradient."
@@ -62,30 +72,33 @@ def check_products(
             else "Autograd's Hessian disagrees with finite differences of the gradient: the cost "
             "may use a once_differentiable function, or a custom backward that drops curvature."
         )
-    return agreement
+    return check
 
 
-class _Check(NamedTuple):
+class _Comparisons(NamedTuple):
     hessian: Hessian
     unit: Tensor
     measure: Callable[[Tensor], float]
     scale: float
 
-    def run(self) -> Agreement:
+    def run(self) -> Check:
         comparisons, differences = [], self.hessian.differences
         # Shorter and longer ones in turn, since either may be the first to agree.
-        for secant in _in_turn(*differences.secants(self.unit)):
-            claimed, rate = self._claimed(self.hessian, secant), self._as_tangent(secant.rate)
+        for tried, secant in enumerate(_in_turn(*differences.secants(self.unit))):
+            chord, rate = secant.chord, self._as_tangent(secant.rate)
+            claimed = self._claimed(self.hessian, chord)
             gap, measured = claimed - rate, self.measure(rate)
             if self.measure(gap) <= TOLERANCE * differences.accuracy * max(self.scale, measured):
-                return Agreement.AGREE
+                return Check(Agreement.AGREE, None if tried else secant)
             if measured:  # Otherwise the length was below the gradient's resolution.
-                comparisons.append(_Comparison(secant, claimed, gap, measured))
-        comparisons.sort(key=lambda each: each.secant.length)
+                share = _seen_share(self.hessian.point, secant)
+                comparisons.append(_Comparison(secant.length, chord, share, claimed, gap, measured))
+        return Check(self._judge(sorted(comparisons, key=lambda each: each.length)))
 
+    def _judge(self, comparisons: list[_Comparison]) -> Agreement:
         # The lengths at which the cost's second difference matches the gradients' within a factor
         # 3. Without any, the curvature is too small to affect a verdict.
-        shown = [each for each in comparisons if 1 / 3 < each.secant.seen_share < 3]
+        shown = [each for each in comparisons if 1 / 3 < each.seen_share < 3]
         if not (settled := self._settled(comparisons)):
             # At a minimum like that of x⁴, only the very shortest length comes close.
             is_close = any(
@@ -94,7 +107,7 @@ class _Check(NamedTuple):
             return Agreement.UNCLEAR if shown and not is_close else Agreement.AGREE
         best, scatter = settled
         size = self.measure(best.gap)
-        borne_out = (each for each in shown if abs(each.secant.seen_share - 1) < _SETTLED_WITHIN)
+        borne_out = (each for each in shown if abs(each.seen_share - 1) < _SETTLED_WITHIN)
         is_real = size > _SIGNIFICANT * scatter and any(
             self.measure(each.gap - best.gap) < size / 2 for each in borne_out
         )
@@ -113,20 +126,30 @@ class _Check(NamedTuple):
 
     def _variation(self, comparison: _Comparison) -> float:
         """How far the product itself changes over that length, as it does at Huber's knee."""
-        step = comparison.secant.length * self.unit
+        step = comparison.length * self.unit
         ends = filter(None, (self.hessian.point.retract(side) for side in (step, -step)))
-        products = (self._claimed(Hessian(end), comparison.secant) for end in ends)
+        products = (self._claimed(Hessian(end), comparison.chord) for end in ends)
         return max((self.measure(product - comparison.claimed) for product in products), default=0)
 
-    def _claimed(self, hessian: Hessian, secant: Secant) -> Tensor:
+    def _claimed(self, hessian: Hessian, chord: Tensor) -> Tensor:
         """∇²f applied to the secant's own chord, so that retraction and rounding drop out."""
         point = hessian.point
-        product = hessian.euclidean(point.space.split(secant.chord, point.values))
+        product = hessian.euclidean(point.space.split(chord, point.values))
         return self._as_tangent(point.space.flatten(product))
 
     def _as_tangent(self, flat: Tensor) -> Tensor:
         point = self.hessian.point
         return point.tangent.project(point.tangent.pull_back(point.space.split(flat, point.values)))
+
+
+def _seen_share(point: Point, secant: Secant) -> float:
+    """The cost's own second difference, over the one that the gradients imply."""
+    seen = implied = 0.0
+    for end in (secant.ahead, secant.behind):
+        slope = (end.flat_gradient + point.flat_gradient).double() / 2
+        implied += slope.dot((end.flat_values - point.flat_values).double()).item()
+        seen += end.loss - point.loss
+    return seen / implied if implied else 0.0
 
 
 def _in_turn(first: Iterator[Secant], second: Iterator[Secant]) -> Iterator[Secant]:

@@ -34,8 +34,9 @@ Rounding errors are relative, so a cost that tends to 0 at the origin never reac
 ε^1.5 is far below what a minimizer anywhere else could resolve.
 """
 
-# The factor between the lengths of a survey. The constants below depend on it.
-_GROWTH = 4.0
+GROWTH = 4.0
+"""The factor between the lengths that a survey or a search tries. The constants below need it."""
+
 # From one length to the next, t² grows 16-fold and t 4-fold. These ranges allow for scatter.
 _QUADRATIC, _LINEAR = (11.0, 23.0), (2.5, 6.5)
 # Five lengths can show a constant error; 4^56 ≈ 10³³ spans the digits of float64 twice.
@@ -131,18 +132,46 @@ class _Span(NamedTuple):
         return abs(self.second_difference - self.turn)
 
 
-def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
+class Glance(NamedTuple):
+    """What one pair of points on both sides shows.
+
+    Attributes:
+        is_smooth: the slopes predict both costs, so there is no kink and no missing slope.
+        rises: both costs are higher, as the curvature predicts.
+    """
+
+    is_smooth: bool = False
+    rises: bool = False
+
+
+def glance(point: Point, ahead: Point, behind: Point) -> Glance:
+    """At a clear minimum this settles with two points what a `survey` needs twenty for."""
+    span, floor = _span(point, ahead, behind, 1.0), rounding_noise(point)
+    # A slope that the gradient lacks could gain error²/(8 · turn).
+    error = max(abs(span.error) - span.rounding, 0.0)
+    is_smooth = (
+        span.turn > _CLEARLY * span.rounding
+        and span.even_error < _SAME_SLOPE * span.turn
+        and error * (error / span.turn) <= 8 * floor
+    )
+    return Glance(is_smooth, is_smooth and abs(span.rise) < span.turn / 2)
+
+
+def survey(
+    point: Point, step: Tensor, share: float = 1.0, largest_noise: float = math.inf
+) -> Survey:
     """Measure the noise along `step`, at lengths that grow fourfold.
 
     `share` · `step` should change the cost by about `rounding_noise`; the survey starts just below
-    it.
+    it. A cost that ignores a change of `largest_noise`, and follows its slopes at no length, does
+    not respond to the parameters.
     """
     floor, spans, lowest = rounding_noise(point), list[_Span](), point
     if not 0 < (length := norm(step)) < math.inf:
         return Survey(floor)
     unit = step / length
-    t = max(min(share, 1.0) * length / _GROWTH, point.shortest_step(unit), point.tiny**0.5)
-    longest = min(point.step_limit, max(point.size, _GROWTH**_FEWEST_LENGTHS * t))
+    t = max(min(share, 1.0) * length / GROWTH, point.shortest_step(unit), point.tiny**0.5)
+    longest = min(point.step_limit, max(point.size, GROWTH**_FEWEST_LENGTHS * t))
     while t <= longest and len(spans) < _MOST_LENGTHS:
         ahead = point.neighbour(t * unit)
         if not (ahead and (behind := point.neighbour(-t * unit))):
@@ -156,8 +185,12 @@ def survey(point: Point, step: Tensor, share: float = 1.0) -> Survey:
         if _is_conclusive(spans, noise) or _has_kink(spans, noise):
             break
         # Take larger strides while the cost does not change at all.
-        room = math.sqrt(floor / spans[-1].signal) / _GROWTH if spans[-1].signal else 0.0
-        t *= _GROWTH if spans[-1].change else max(_GROWTH**2, min(room, _GROWTH**4))
+        room = math.sqrt(floor / spans[-1].signal) / GROWTH if spans[-1].signal else 0.0
+        t *= GROWTH if spans[-1].change else max(GROWTH**2, min(room, GROWTH**4))
+    ignored = max((span.signal for span in spans if not span.change), default=0.0)
+    responds = any(abs(span.error) + span.even_error < span.signal / 2 for span in spans)
+    if ignored > max(largest_noise, _CLEARLY * floor) and not responds:
+        return Survey(floor, hidden_decrease=math.inf)
     noise = _noise(spans, floor)
     return Survey(
         noise,
@@ -244,7 +277,7 @@ def _growths(spans: Sequence[_Span]) -> list[float]:
     """The ratios of successive `turn`s: 16 on a smooth cost, and 4 at a kink."""
     pairs = itertools.pairwise(spans)
     return [
-        b.turn / a.turn if a.turn and b.length == _GROWTH * a.length else math.nan for a, b in pairs
+        b.turn / a.turn if a.turn and b.length == GROWTH * a.length else math.nan for a, b in pairs
     ]
 
 

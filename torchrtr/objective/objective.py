@@ -59,6 +59,7 @@ class Objective:
         hessian_source: AUTOGRAD, FINITE_DIFFERENCE or USER; the first and last can fall back.
         needs_hessian: False for first-order methods. They use products only to confirm a claim,
             and fall back without a word.
+        can_batch: False once a batched pass for many products has failed.
         deadline: the `time.perf_counter` value after which a Hessian product is refused.
     """
 
@@ -83,7 +84,7 @@ class Objective:
         self.replay = Replay([p.device for p in parameters], first_call_counts=not observing)
         self.counts = Counts()
         self.deadline = math.inf
-        self.quiet, self.needs_hessian = False, True
+        self.quiet, self.needs_hessian, self.can_batch = False, True, True
         self._origin: Objective | None = None
 
     def with_closure(self, closure: Closure) -> "Objective":

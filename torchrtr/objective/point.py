@@ -13,7 +13,8 @@ from ..linalg.norms import norm
 from ..manifolds.retraction import OffManifoldError, RetractionError
 from .closure import Evaluation, Gradients, differentiate, has_reentrant_checkpoint
 from .objective import AUTOGRAD, Objective
-from .space import Tangent, Values
+from .space import Values
+from .tangent import Tangent
 
 Improver = Callable[[Values], Values]
 """Takes a trial point to one whose cost is no higher."""
@@ -240,6 +241,11 @@ class Point:
         """The point's norm, or 1 if that is less: a first guess at a length, never a tolerance."""
         return max(1.0, self.norm)
 
+    @property
+    def largest_length(self) -> float:
+        """A length that leaves the dtype room for its square."""
+        return self.tiny**-0.45
+
     @cached_property
     def step_limit(self) -> float:
         """ϱ, the longest step that a retraction allows from here.
@@ -272,6 +278,10 @@ class Point:
         """The size of the entries that a direction changes, as a length along it."""
         weights = direction.abs() / direction.abs().max()
         return (self.position.dot(weights) / weights.norm()).item()
+
+    @property
+    def extent_along_gradient(self) -> float:
+        return self.gradient.abs().div_(self.grad_norm).dot(self.position).item()
 
     def is_negligible(self, step: Tensor, length: float) -> bool:
         """Whether rounding would swallow every entry of this step."""

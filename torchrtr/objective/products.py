@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -19,6 +19,8 @@ from .space import Values
 _LENGTH_FACTOR, _MOST_SHORTER, _MOST_LONGER = 8.0, 32, 12
 # Two central differences of a smooth cost agree to this many times ε^(2/3), at best.
 _AGREEMENT = 30
+# The most numbers that one batched pass computes: 64 MB in float64, were they all alive at once.
+_BATCHED_ENTRIES = 2**23
 
 
 class ProductSource(Protocol):
@@ -50,6 +52,38 @@ class AutogradProducts:
             self.error = error
             product = [torch.full_like(x, math.nan) for x in vectors]  # Tells the other ranks.
         return point.objective.ranks.mean(point.space, product, [])[0]
+
+    def of_stacks(self, stacks: Values) -> Values | None:
+        """Many products in a few batched passes; None where they must be taken one by one."""
+        point, space, (places, gradients) = self._point, self._point.space, self._curved
+        if not places:
+            return list(map(torch.zeros_like, stacks))
+        if point.objective.ranks.group is not None or not point.objective.can_batch:
+            return None
+        if (count := _BATCHED_ENTRIES // _entries_in_graph(gradients)) < 2:
+            return None
+        space.load(point.values)
+        stored = space.stacks_as_stored(stacks)
+        try:
+            with point.backward_pass():
+                passes = [
+                    torch.autograd.grad(
+                        gradients,
+                        space.parameters,
+                        directions,
+                        retain_graph=True,
+                        allow_unused=True,
+                        is_grads_batched=True,
+                    )
+                    for directions in zip(*(stored[k].split(count) for k in places), strict=True)
+                ]
+        except Exception:  # Some operation cannot be batched. A true error will show again.
+            point.objective.can_batch = False
+            return None
+        parts = zip(stored, zip(*passes, strict=True), strict=True)
+        return space.stacks_as_points(
+            [torch.zeros_like(u) if each[0] is None else torch.cat(each) for u, each in parts]
+        )
 
     @cached_property
     def _curved(self) -> tuple[list[int], list[Tensor]]:
@@ -84,6 +118,18 @@ class AutogradProducts:
         return point.densify(found)
 
 
+def _entries_in_graph(outputs: list[Tensor]) -> int:
+    """How many numbers one backward pass from these outputs computes."""
+    pending: list[Any] = [output.grad_fn for output in outputs]
+    seen, entries = set(), 1
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            entries += sum(math.prod(each.shape) for each in node._input_metadata)
+            pending += [following for following, _ in node.next_functions]
+    return entries
+
+
 class UserProducts:
     """Calls the function that was given as `hessian`."""
 
@@ -100,16 +146,16 @@ class UserProducts:
 
 
 class Secant(NamedTuple):
-    """The rates of change of the Euclidean gradient and of the point, as flat vectors.
-
-    Attributes:
-        seen_share: the cost's own second difference, over the one that the gradients imply.
-    """
+    """The points at ±length, and the rates of change of the Euclidean gradient and of the point."""
 
     length: float
+    ahead: Point
+    behind: Point
     rate: Tensor
-    chord: Tensor
-    seen_share: float
+
+    @property
+    def chord(self) -> Tensor:
+        return (self.ahead.flat_values - self.behind.flat_values) / (2 * self.length)
 
 
 class FiniteDifferences:
@@ -157,18 +203,7 @@ class FiniteDifferences:
         point = self._point
         if not ((ahead := point.neighbour(t * unit)) and (behind := point.neighbour(-t * unit))):
             return None
-        chords = [each.flat_values - point.flat_values for each in (ahead, behind)]
-        slopes = [
-            (each.flat_gradient + point.flat_gradient).double() / 2 for each in (ahead, behind)
-        ]
-        expected = (slopes[0].dot(chords[0].double()) + slopes[1].dot(chords[1].double())).item()
-        seen = (ahead.loss - point.loss) + (behind.loss - point.loss)
-        return Secant(
-            t,
-            (ahead.flat_gradient - behind.flat_gradient) / (2 * t),
-            (chords[0] - chords[1]) / (2 * t),
-            seen / expected if expected else 0.0,
-        )
+        return Secant(t, ahead, behind, (ahead.flat_gradient - behind.flat_gradient) / (2 * t))
 
     def _forward(self, unit: Tensor) -> Tensor | None:
         point = self._point

@@ -9,7 +9,6 @@ from .._precision import epsilon, widen, working_dtype
 from .._sharding import is_sharded
 from ..manifolds import Euclidean
 from ..manifolds.base import flatten, real_entries
-from ..manifolds.own_metric import tangent_space
 from ..parameter import geometry_of
 
 Values = list[Tensor]
@@ -99,6 +98,18 @@ class Space:
         triples = zip(self.geometries, values, self.parameters, strict=True)
         return [geometry.as_stored(value, parameter) for geometry, value, parameter in triples]
 
+    def stacks_as_points(self, stacks: Values) -> Values:
+        return self._for_each_of(self.as_points, stacks)
+
+    def stacks_as_stored(self, stacks: Values) -> Values:
+        return self._for_each_of(self.as_stored, stacks)
+
+    def _for_each_of(self, convert: Callable[[Values], Values], stacks: Values) -> Values:
+        if self._is_uniform:
+            return stacks
+        converted = [convert(list(values)) for values in zip(*stacks, strict=True)]
+        return [torch.stack(each) for each in zip(*converted, strict=True)]
+
     def retract(self, values: Values, vectors: Values, moving: Sequence[bool]) -> Values:
         """The new point, rounded as the parameters will hold it."""
         moved = []
@@ -140,6 +151,19 @@ class Space:
             for piece, x in zip(pieces, like, strict=True)
         ]
 
+    def split_rows(self, rows: Tensor, like: Values) -> Values:
+        """`split` for each row of a matrix: a stack for each parameter."""
+        stacks = []
+        for piece, x in zip(rows.split_with_sizes(self._sizes, 1), like, strict=True):
+            entries = torch.complex(piece[:, ::2], piece[:, 1::2]) if x.is_complex() else piece
+            stacks.append(entries.reshape(len(rows), *x.shape).to(x))
+        return stacks
+
+    def flatten_stacks(self, stacks: Values) -> Tensor:
+        """The inverse of `split_rows`."""
+        pieces = [flatten(stack).view(len(stack), -1).to(self.device) for stack in stacks]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+
     def entries_of(self, chosen: Sequence[bool]) -> Tensor:
         """Which entries of a flat vector belong to the chosen parameters."""
         pairs = zip(self._sizes, chosen, strict=True)
@@ -148,74 +172,3 @@ class Space:
     def noise(self, generator: torch.Generator) -> Tensor:
         size = sum(self._sizes)
         return torch.randn(size, dtype=self.dtype, device=self.device, generator=generator)
-
-
-class Tangent:
-    """The tangent space of a `Space` at one point. Its metric is the flat vectors' dot product."""
-
-    def __init__(self, space: Space, values: Values) -> None:
-        self._space, self._values = space, values
-        pairs = list(zip(space.geometries, values, strict=True))
-        self._factors = [tangent_space(geometry.manifold, x) for geometry, x in pairs]
-
-    @property
-    def dimension(self) -> int:
-        if self._space.dimension is None:  # It is the same at every point.
-            pairs = zip(self._space.geometries, self._values, strict=True)
-            self._space.dimension = sum(g.manifold.tangent_dimension(x) for g, x in pairs)
-        return self._space.dimension
-
-    def project(self, flat: Tensor) -> Tensor:
-        if shape := self._space.single_shape:
-            return self._factors[0].project(flat if len(shape) == 1 else flat.view(shape)).flatten()
-        pieces = zip(self._factors, self._space.split(flat, self._values), strict=True)
-        return self._space.flatten([factor.project(piece) for factor, piece in pieces])
-
-    def sample(self, generator: torch.Generator) -> Tensor:
-        """A standard normal tangent vector."""
-        return self.project(self.project(self._space.noise(generator)))
-
-    def vectors(self, flat: Tensor) -> Values:
-        """The parameters' tangent vectors."""
-        return self.vectors_of(self._space.split(flat, self._values))
-
-    def vectors_of(self, pieces: Values) -> Values:
-        """The same, from a flat vector that is split already."""
-        return [factor.vector(piece) for factor, piece in zip(self._factors, pieces, strict=True)]
-
-    def coordinates(self, vectors: Values) -> Tensor:
-        """The inverse of `vectors`."""
-        pairs = zip(self._factors, vectors, strict=True)
-        return self._space.flatten([factor.coordinates(vector) for factor, vector in pairs])
-
-    def pull_back(self, derivatives: Values) -> Tensor:
-        """The adjoint of `vectors`."""
-        pairs = zip(self._factors, derivatives, strict=True)
-        return self._space.flatten([factor.pull_back(derivative) for factor, derivative in pairs])
-
-    def hessian(
-        self, euclidean_gradient: Values, *, for_steps: bool = False
-    ) -> Callable[[Values, Values], Tensor]:
-        """The map (u, ∇²f[u]) ↦ Hess f[u], short of its last projection. u is split."""
-        space, factors = self._space, self._factors
-        curvatures = [
-            factor.curvature(gradient)
-            if geometry.capabilities.curvature_in_steps or not for_steps
-            else None
-            for factor, gradient, geometry in zip(
-                factors, euclidean_gradient, space.geometries, strict=True
-            )
-        ]
-
-        def convert(pieces: Values, products: Values) -> Tensor:
-            if space.single_shape:
-                image = factors[0].pull_back(products[0])
-                return (curvatures[0](pieces[0], image) if curvatures[0] else image).flatten()
-            parts = zip(factors, curvatures, pieces, products, strict=True)
-            images = []
-            for factor, curvature, u, product in parts:
-                image = factor.pull_back(product)
-                images.append(curvature(u, image) if curvature else image)
-            return space.flatten(images)
-
-        return convert

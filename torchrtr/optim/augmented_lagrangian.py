@@ -18,9 +18,9 @@ from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import as_loss, check_closure
 from ..objective.jacobian import Jacobian
-from ..solvers.iterate import Verdict
 from ..solvers.multipliers import GROWTH, Multipliers
 from ..solvers.result import Record, Result
+from ..solvers.stopping.decisions import Verdict
 from .closure_optimizer import ClosureOptimizer
 
 # Each round either gains a digit or multiplies a penalty by ten, so more would overflow.

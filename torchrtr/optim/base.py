@@ -19,11 +19,12 @@ from ..objective.closure import check_closure
 from ..objective.data_parallel import DataParallel
 from ..objective.objective import FINITE_DIFFERENCE
 from ..parameter import restore_feasibility
-from ..solvers.iterate import Solver, Tolerances
 from ..solvers.loop import Run
 from ..solvers.result import Record, Result
 from ..solvers.state import State
+from ..solvers.steps.solver import Solver
 from ..solvers.stopping.rule import CriticalPointRule
+from ..solvers.stopping.thresholds import Tolerances
 from .listeners import Listeners
 from .lost_constraints import warn_of_lost_constraints
 from .state_dicts import HEADER, StateDict, around_loading, counted_steps, unpack
@@ -216,13 +217,14 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     @contextmanager
     def _running(
-        self, objective: Objective, hessian_closure: Closure | None = None
+        self, objective: Objective, hessian_closure: Closure | None = None, *, claims: bool = True
     ) -> Iterator[Run]:
         """However the run ends, the parameters then hold its last accepted point."""
         with objective.replay.outside_closure():
+            solver = self._solver()
             run = Run(
-                self._solver(),
-                CriticalPointRule(self._tolerances()),
+                solver,
+                CriticalPointRule(self._tolerances(), solver, claims),
                 Point.current(objective, second_order=self.is_second_order),
                 partial(self.listeners.publish_point, self.param_groups),
                 hessian_closure=hessian_closure,

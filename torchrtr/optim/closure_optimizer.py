@@ -65,7 +65,7 @@ class ClosureOptimizer(RiemannianOptimizer):
         except TypeError as error:
             raise TypeError(f"{error} {_FOR_TRAINERS}") from None
         assert closure is not None
-        with self._running(self._bind(closure), hessian_closure) as run:
+        with self._running(self._bind(closure), hessian_closure, claims=False) as run:
             start = run.iterate.point
             run.step()
         return torch.tensor(start.loss, dtype=start.loss_dtype, device=start.space.device)

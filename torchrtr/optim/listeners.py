@@ -21,7 +21,8 @@ from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
 from ..objective.objective import FINITE_DIFFERENCE, Counts
 from ..parameter import FLAT
-from ..solvers.models.model import CheckedModel, check_unscaled
+from ..solvers.models.checked import check_unscaled, checked_model
+from ..solvers.models.choice import for_a_verdict
 from ..solvers.result import Record, Result
 
 # Enough for a curve; the test before a "second_order" claim has a budget of its own.
@@ -140,7 +141,7 @@ class Listeners:
             if self._products_hold is None:
                 source = point.objective.hessian_source
                 if earned is None:
-                    CheckedModel(hessian, max_products=0)
+                    checked_model(hessian, for_a_verdict(0))
                 else:  # Without the scaling, which would take the whole budget.
                     check_unscaled(hessian, hessian.operator())
                 self._products_hold = point.objective.hessian_source == source

@@ -93,10 +93,12 @@ class RTR(SecondOrderOptimizer):
 
     def _solver(self) -> TrustRegion:
         names = (field.name for field in dataclasses.fields(TrustRegionOptions))
+        is_chosen = self._options["max_inner"] or self._options["subproblem"] == "cauchy"
         return TrustRegion(
             self._solver_state,
             TrustRegionOptions(**{name: self._options[name] for name in names}),
             budget=FixedBudget(self._options["max_inner"]),
+            may_scale=not (is_chosen or self._preconditioner),
             preconditioner=self._preconditioner_at if self._preconditioner else None,
         )
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._options import check_callable, check_integer, check_number
 from ..objective import Closure
-from ..solvers.iterate import Tolerances
+from ..solvers.stopping.thresholds import Tolerances
 from .base import Group
 from .closure_optimizer import ClosureOptimizer
 

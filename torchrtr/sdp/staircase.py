@@ -19,11 +19,12 @@ from ..monitor import record_writer
 from ..objective import Derivatives, Objective, Point
 from ..objective.point import Improver
 from ..parameter import ManifoldParameter
-from ..solvers.iterate import Iterate, Solver, Verdict
+from ..solvers.iterate import Iterate
 from ..solvers.loop import Run
 from ..solvers.result import Record
 from ..solvers.state import TrustRegionState
 from ..solvers.steps.trust_region import TrustRegion, TrustRegionOptions
+from ..solvers.stopping.decisions import Continue, Decision, Stop, Verdict
 from .certificate import Bound, Certifier, Slack
 from .cost import EPSILON, Cost
 from .progress import Progress
@@ -48,7 +49,7 @@ _MARGIN, _MOST_GROWTH = 0.8, 5
 # So many Lanczos steps give λmin(S) of a large problem to about a tenth.
 _SIZING_STEPS = 160
 
-_LEAVE_THIS_RANK = Verdict("stopped", "This rank has no more to give.")
+_LEAVE_THIS_RANK = Stop(Verdict("stopped", "This rank has no more to give."))
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Staircase:
     """
 
     slack: Slack
-    minds_short_steps = False
+    has_default_eps_g = False
 
     def __init__(self, cost: Cost, device: torch.device, settings: Settings) -> None:
         self._cost, self._device, self._settings = cost, device, settings
@@ -166,8 +167,9 @@ class Staircase:
             Derivatives(derivative, lambda _, u: derivative(u)),
         )
         objective.deadline = settings.deadline
+        self._state = TrustRegionState(iteration=self.iterations)
         solver = TrustRegion(
-            TrustRegionState(iteration=self.iterations),
+            self._state,
             TrustRegionOptions(),
             budget=_GrowingBudget(),
             preconditioner=self._preconditioner(),
@@ -183,19 +185,19 @@ class Staircase:
             if not self.out_of_time():
                 self._examine(converged=True)
 
-    def check_termination(self, iterate: Iterate, solver: Solver) -> Verdict | None:
+    def decide(self, iterate: Iterate) -> Decision:
         """Leave this rank once the gap is proved, or S shows negative curvature.
 
         This replaces eps_g and eps_h: the dual matrix S is cheaper to test than the Hessian.
         """
-        point, iteration = iterate.point, solver.state.iteration
+        point, iteration = iterate.point, self._state.iteration
         if iterate.stall or point.grad_norm == 0:
             return _LEAVE_THIS_RANK
         has_moved = iteration > self.iterations
         return (
             _LEAVE_THIS_RANK
             if has_moved and self._is_done(point.grad_norm, point.values[0], iteration)
-            else None
+            else Continue()
         )
 
     def _preconditioner(self) -> Callable[[Point], Operator] | None:

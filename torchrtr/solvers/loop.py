@@ -1,5 +1,6 @@
 """The one loop, behind `step`, `minimize` and the SDP staircase."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -7,16 +8,26 @@ from typing import Any, Protocol
 import torch
 from tqdm.auto import tqdm
 
+from .._warnings import warn
 from ..objective import Closure, OutOfTimeError, Point
 from ..objective.data_parallel import is_first_rank
-from .iterate import Iterate, Move, Solver, Stall, StoppingRule, Verdict
+from .iterate import Iterate, Stall
 from .result import Record, Result, StepDetails
 from .steps.judge import StepJudge
-from .stopping.rule import StallWatch
+from .steps.solver import Move, Solver
+from .stopping.decisions import (
+    Continue,
+    Decision,
+    Follow,
+    Jump,
+    Rescale,
+    Stop,
+    StoppingRule,
+    Verdict,
+)
+from .stopping.messages import MANY_REJECTIONS, MAX_ITER, MAX_TIME, STOPPED
+from .stopping.stalls import StallWatch
 
-MAX_ITER = Verdict("max_iter", "Reached max_iter. Call minimize again to go on.")
-MAX_TIME = Verdict("max_time", "Reached max_time. Call minimize again to go on.")
-_STOPPED = Verdict("stopped", "The callback asked to stop.")
 # So many iterations show how a run is going.
 _RECENT = 100
 
@@ -29,7 +40,7 @@ class Run:
     """Iterations on one closure. `iterate` is always the last accepted point."""
 
     iterate: Iterate
-    _is_checked: bool
+    _decision: Decision | None
 
     def __init__(
         self,
@@ -42,6 +53,7 @@ class Run:
     ) -> None:
         self._solver, self._stopping, self._observer = solver, stopping, observer
         self._objective, self._hessian_closure = start.objective, hessian_closure
+        self._refuted_grad_norm = math.inf
         self._arrive_at(start)
 
     def step(self) -> None:
@@ -63,10 +75,9 @@ class Run:
     ) -> Result:
         """Iterate until there is a verdict. `progress` is the title of a progress bar."""
         started, history = started or time.perf_counter(), list[Record]()
-        watch = StallWatch(
-            self.iterate.point, self._solver, max_iter if self._stopping.minds_short_steps else None
-        )
-        verdict = self._check_termination()
+        short_steps_stall_within = max_iter if self._stopping.has_default_eps_g else None
+        watch = StallWatch(self.iterate.point, self._solver, short_steps_stall_within)
+        verdict = self._verdict()
         self._publish(None)
         with _ProgressBar(progress) as bar:
             while verdict is None and len(history) < max_iter:
@@ -78,14 +89,13 @@ class Run:
                 self._make(outcome)
                 if stall:
                     self._note(stall)
-                verdict = self._check_termination()
+                verdict = self._verdict()
 
                 history.append(record := self._publish(outcome.details))
                 bar.show(record)
-                with torch.enable_grad():
-                    asks_to_stop = bool(callback and callback(record))
+                asks_to_stop = callback is not None and _calls_off(callback, record)
                 if verdict is None and self._objective.ranks.any(asks_to_stop):
-                    verdict = _STOPPED
+                    verdict = STOPPED
         self._publish(None, final=True)
         return self._result(
             verdict or _out_of_iterations(history), history, time.perf_counter() - started
@@ -93,11 +103,15 @@ class Run:
 
     def _next_move(self) -> Move | Verdict:
         iterate, solver = self.iterate, self._solver
-        while (verdict := self._check_termination()) is None:
+        while (verdict := self._verdict()) is None:
             try:
-                outcome = (
-                    solver.follow(iterate, iterate.lead) if iterate.lead else solver.step(iterate)
-                )
+                match self._decision:
+                    case Jump(probe):
+                        outcome: Move | Stall = solver.jump(iterate, probe)
+                    case Follow(eigenstep):
+                        outcome = solver.follow(iterate, eigenstep)
+                    case _:
+                        outcome = solver.step(iterate)
             except OutOfTimeError:
                 return MAX_TIME
             if isinstance(outcome, Move):
@@ -105,19 +119,32 @@ class Run:
             self._note(outcome)
         return verdict
 
-    def _check_termination(self) -> Verdict | None:
-        """The rule is asked once for each point, and again after a stall."""
-        if self._is_checked:
-            return None
-        self._is_checked = True
-        try:
-            return self._stopping.check_termination(self.iterate, self._solver)
-        except OutOfTimeError:
-            return MAX_TIME
+    def _verdict(self) -> Verdict | None:
+        """Ask the rule, unless it has decided since the last move or stall."""
+        if self._decision is None:
+            try:
+                self._decision = self._stopping.decide(self.iterate)
+            except OutOfTimeError:
+                return MAX_TIME
+            self._act_on(self._decision)
+        return self._decision.verdict if isinstance(self._decision, Stop) else None
+
+    def _act_on(self, decision: Decision) -> None:
+        iterate = self.iterate
+        iterate.stall, iterate.eps_g = None, decision.eps_g or 0.0
+        iterate.eigenstep = decision.eigenstep if isinstance(decision, Follow) else None
+        iterate.judge.measured_noise = max(iterate.judge.measured_noise, decision.noise)
+        if isinstance(decision, Rescale):
+            iterate.model = decision.model
+            self._solver.scale()
+        elif isinstance(decision, Continue) and decision.refuted:
+            self._refuted_grad_norm = iterate.point.grad_norm
+        if decision.warning:
+            warn(decision.warning)
 
     def _note(self, stall: Stall) -> None:
-        self.iterate.stall, self._is_checked = stall, False
-        if stall.has_worn_steps_down:
+        self.iterate.stall, self._decision = stall, None
+        if stall.resets_step_length:
             self._solver.restart()
 
     def _make(self, move: Move) -> None:
@@ -128,10 +155,15 @@ class Run:
 
     def _arrive_at(self, point: Point, *, was_probed: bool = False) -> None:
         state = self._solver.state
-        state.highest_loss = point.loss + state.drop_to(point.loss)
-        judge = StepJudge(point, abs(point.loss) + state.drop_to(point.loss))
-        self.iterate = Iterate(point, judge, self._hessian_closure, was_probed)
-        self._is_checked = False
+        descent = state.drop_to(point.loss)
+        state.highest_loss = point.loss + descent
+        if self._stopping.has_default_eps_g:
+            state.note_entries(point.flat_values)
+        judge = StepJudge(point, abs(point.loss) + descent)
+        self.iterate = Iterate(
+            point, judge, self._hessian_closure, was_probed, self._refuted_grad_norm
+        )
+        self._decision = None
 
     def _publish(self, details: StepDetails | None, *, final: bool = False) -> Record:
         point = self.iterate.point
@@ -140,7 +172,7 @@ class Run:
             iteration=self._solver.state.iteration,
             loss=point.loss,
             grad_norm=point.grad_norm,
-            lambda_min=self.iterate.lambda_min,
+            lambda_min=self._decision.curvature.lambda_min if self._decision else None,
             **(vars(details) if details else {}),
         )
         if self._observer:
@@ -148,7 +180,7 @@ class Run:
         return record
 
     def _result(self, verdict: Verdict, history: list[Record], seconds: float) -> Result:
-        iterate, objective = self.iterate, self._objective
+        iterate, objective, found = self.iterate, self._objective, self._decision or Decision()
         is_certified = verdict.status == "second_order"
         return Result(
             status=verdict.status,
@@ -156,10 +188,10 @@ class Run:
             message=verdict.message,
             loss=iterate.point.loss,
             grad_norm=iterate.point.grad_norm,
-            lambda_min=iterate.lambda_min,
-            eps_g=iterate.eps_g,
-            eps_h=iterate.eps_h,
-            failure_probability=iterate.failure_probability if is_certified else None,
+            lambda_min=found.curvature.lambda_min,
+            eps_g=found.eps_g,
+            eps_h=found.curvature.eps_h,
+            failure_probability=found.curvature.failure_probability if is_certified else None,
             hessian=objective.hessian_source if self._solver.second_order else None,
             iterations=len(history),
             cost_evaluations=objective.counts.cost,
@@ -171,14 +203,13 @@ class Run:
 
 
 def _out_of_iterations(history: list[Record]) -> Verdict:
-    recent = history[-_RECENT:]
-    if sum(not record.accepted for record in recent) < _RECENT / 4:
-        return MAX_ITER
-    return Verdict(
-        "max_iter",
-        "Reached max_iter, with many steps rejected. Check that the cost is smooth and its "
-        "derivatives right (check_gradient), or call minimize again to go on.",
-    )
+    rejections = sum(not record.accepted for record in history[-_RECENT:])
+    return MAX_ITER if rejections < _RECENT / 4 else MANY_REJECTIONS
+
+
+def _calls_off(callback: Callable[[Record], Any], record: Record) -> bool:
+    with torch.enable_grad():
+        return bool(callback(record))
 
 
 class _ProgressBar:

@@ -32,6 +32,12 @@ class State:
         """How far the cost has come down."""
         return 0.0 if self.highest_loss is None else max(self.highest_loss - loss, 0.0)
 
+    def note_entries(self, entries: Tensor) -> None:
+        entries, largest = entries.abs(), self.largest_entries
+        if largest is not None and largest.shape == entries.shape:
+            entries = entries.maximum(largest.to(entries))
+        self.largest_entries = entries
+
     def move_to(self, device: torch.device) -> None:
         """A checkpoint's vectors can be on another device than the parameters."""
         for name, value in vars(self).items():

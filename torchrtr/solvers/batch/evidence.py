@@ -15,11 +15,9 @@ from ...linalg.batched import dot, norms
 from ...manifolds.smooth import real_product
 from ...objective.batch import BatchPoint
 from ...objective.hessian_check import TOLERANCE
-from ...objective.noise import simpson_rise
+from ...objective.noise import GROWTH, simpson_rise
 from ...objective.premises import MARGIN
-from ..iterate import Tolerances
-from ..stopping.evidence import NEAREST
-from ..stopping.probes import GROWTH
+from ..stopping.thresholds import NEAREST, Tolerances
 from .models import batch_model
 
 # The search along a flat direction crosses ten orders in these steps.

@@ -14,10 +14,9 @@ from ...linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
 from ...objective.batch import BatchObjective, BatchPoint
 from ...objective.closure import check_attached
 from ...objective.space import Values
-from ..iterate import Tolerances
 from ..steps.second_order import inner_tolerance, small_enough
 from ..steps.trust_region import TrustRegionOptions, next_radius
-from ..stopping.rule import REAL_FALL, candidate_eps_g, gradient_accuracy
+from ..stopping.thresholds import REAL_FALL, Tolerances, gradient_accuracy, gradient_scale
 from .evidence import BatchExamination
 from .models import entries_per_problem
 from .state import BatchState, Stage
@@ -139,8 +138,7 @@ class BatchTrustRegion:
         if (given := self._options.tolerances.eps_g) is not None:
             return given / point.units
         weights = unit_rows(point.gradient).abs()
-        return candidate_eps_g(
-            gradient_accuracy(point.epsilon, second_order=True),
+        return gradient_accuracy(point.epsilon, second_order=True) * gradient_scale(
             point.euclidean_grad_norm,
             norms(point.tangent.project(first_image)),
             dot(weights, point.position).clamp_min(1),

@@ -15,7 +15,7 @@ from ...linalg.dense import ROUNDINGS
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...objective.batch import BatchPoint
 from ..models.model import eigenvalue_margin
-from ..stopping.rule import CLEARLY_NEGATIVE
+from ..stopping.thresholds import CLEARLY_NEGATIVE
 
 MOST_LANCZOS_STEPS = 400
 """A problem that needs more is better solved alone, without all its vectors being kept."""

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ...linalg.norms import norm
 from ...objective import Point
-from ..iterate import STEP_TOO_SMALL, Iterate, Move, Stall
+from ..iterate import STEP_TOO_SMALL, Iterate, Stall
 from ..state import DirectionState
 from .line_search import LineSearch, LineSearchSolver
+from .solver import Move
 
 # c₂, c₃ and c₄ of the paper's Armijo lemma. The last two are relative to the first step size.
 SMALLEST_COSINE, SHORTEST, LONGEST = 1e-6, 1e-12, 1e12

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ...linalg.norms import norm
 from ...objective import Point
-from ..iterate import Iterate, Move, Solver, Stall
+from ..iterate import Iterate, Stall
 from ..result import StepDetails
 from ..state import State
+from .solver import Move, Solver
 
 
 class FixedStep(Solver):

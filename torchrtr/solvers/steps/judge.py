@@ -4,7 +4,6 @@ A step's *promise* is the decrease that its model predicts.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -37,6 +36,7 @@ class StepJudge:
 
     Attributes:
         largest_noise: a larger change in the cost is never put down to noise.
+        measured_noise: from a survey; 0 before one.
         survey: made once a rejection looks like noise.
         found_more_noise: whether it found clearly more than the dtype implies.
     """
@@ -48,19 +48,18 @@ class StepJudge:
         self.largest_noise = point.epsilon**0.5 * cost_scale
         self._rejected: tuple[float, float] | None = None
         self._has_tried = self.found_more_noise = False
+        self.measured_noise = 0.0
         self.survey: Survey | None = None
 
-    @cached_property
+    @property
     def noise(self) -> float:
-        """The cost's noise, as far as it is known. A survey replaces it."""
-        return rounding_noise(self._point)
+        """The cost's noise, as far as it is known."""
+        return self.measured_noise or rounding_noise(self._point)
 
     def exceeds_noise(self, change: float) -> bool:
         """Whether `change` is above the noise. A cheap upper bound is tried first."""
-        is_known = "noise" in vars(self)
-        return (
-            not is_known and change > rounding_noise(self._point, at_most=True)
-        ) or change > self.noise
+        is_clear = not self.measured_noise and change > rounding_noise(self._point, at_most=True)
+        return is_clear or change > self.noise
 
     @property
     def is_contradicted(self) -> bool:
@@ -84,11 +83,11 @@ class StepJudge:
         gain = self._gain(trial, step, promise)
         miss = abs(promise - (self._point.loss - trial.loss))
         if gain.above_noise and gain.ratio < enough and self._may_be_noise(promise, miss, linear):
-            self.survey = survey(self._point, step, self.noise / promise)
+            self.survey = survey(self._point, step, self.noise / promise, self.largest_noise)
             self.found_more_noise = self.survey.noise > 2 * self.noise
             if self.found_more_noise:
                 self._rejected = None
-            self.noise = self.survey.noise
+            self.measured_noise = self.survey.noise
             gain = self._gain(trial, step, promise)
         self._rejected = (promise, miss) if gain.above_noise else None
         # The gradient is computed only for a step that would be taken.

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ...objective import Point
-from ..iterate import STEP_TOO_SMALL, Iterate, Move, Solver, Stall
+from ..iterate import STEP_TOO_SMALL, Iterate, Stall
 from ..result import StepDetails
 from ..state import State
+from .solver import Move, Solver
 
 # Below the noise, Armijo's c₁ is raised to this, which rejects a step that overshoots to the same
 # height on the other side.

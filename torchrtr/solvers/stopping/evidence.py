@@ -1,112 +1,154 @@
-"""The evidence about a point that may be a solution. Each piece is gathered when first needed."""
+"""What is known of a candidate. Each piece is measured when it is first needed, and once."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from ..._random import private_generator
-from ...linalg.norms import norm
 from ...linalg.operator import SmallestEigenvalue
+from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...manifolds.smooth import real_product
 from ...objective.noise import (
     VANISHED,
+    Glance,
     Survey,
+    glance,
     rounding_noise,
     rounding_step,
     survey,
 )
 from ...objective.objective import FINITE_DIFFERENCE
-from ..iterate import Iterate, Lead, Solver, Tolerances
-from ..models.model import CheckedModel, Newton, Softest
-from .probes import WIDEST_RANGE, backtrack, explore, is_clearly_lower
+from ..iterate import Iterate
+from ..models.checked import Checked, checked_model, holds_along
+from ..models.choice import for_a_verdict
+from ..models.model import Model, Newton, Softest
+from ..steps.solver import Solver
+from .thresholds import BEYOND_DOUBT, FAR, NEAREST, Tolerances
 
-# A point within this many roundings of a minimizer counts as one. At a degenerate minimum, such as
-# that of x⁴, no step gets closer.
-NEAREST = 16
-# An entry that the Newton step changes by this share is not near its own optimum.
-_FAR = 0.01
 # Random roundings to average over. A single one could miss the stiff directions.
 _ROUNDING_SAMPLES = 2
-# The factor by which rounding may have inflated the curvature of an unresolved direction.
-_MISJUDGED = 16
-# An effect is beyond doubt at this many times the noise.
-_BEYOND_DOUBT = 100
+
+_Eigenpair = TypeVar("_Eigenpair")
 
 
-class Examination:
-    """What the stopping rule asks about one iterate.
+class Evidence:
+    """Measurements at one iterate, which change neither it nor the method.
 
-    Args:
-        uses_model: whether the Hessian may be used at all.
+    Attributes:
+        is_small: whether ‖grad‖ ≤ eps_g. If not, the method has stalled or a probe has led here.
+        descent: how far the cost has come down.
+        longest: the longest step that may be tried.
+        measured_noise: from a survey; 0 if none was needed.
     """
 
     def __init__(
-        self, iterate: Iterate, solver: Solver, tolerances: Tolerances, *, uses_model: bool
+        self,
+        iterate: Iterate,
+        solver: Solver,
+        tolerances: Tolerances,
+        eps_g: float,
+        *,
+        claims: bool,
     ) -> None:
-        self.iterate, self.point, self._state = iterate, iterate.point, solver.state
-        self._uses_model, self._tolerances = uses_model, tolerances
-        self._max_products = 0 if tolerances.eps_h == math.inf else tolerances.max_lanczos
-        self._longest = solver.longest_step(self.point)
-        self._drop = solver.state.drop_to(self.point.loss)
+        self.iterate, self.point, self.tolerances = iterate, iterate.point, tolerances
+        self.is_small = self.point.grad_norm <= eps_g
+        self.descent = solver.state.drop_to(self.point.loss)
+        self.longest = solver.longest_step(self.point)
+        self.measured_noise = iterate.judge.measured_noise
+        self._solver, self._claims = solver, claims
+        self._checked = iterate.model
         # New random vectors at each iteration: the point must not depend on those in use.
         self._seeds = tolerances.seed, solver.state.iteration
-        self._generator = private_generator(self.point.space.device, "examination", *self._seeds)
 
     @property
-    def has_doubts(self) -> bool:
-        """Whether the Hessian gives a reason to look at the cost again."""
-        differences = self._uses_model and self.point.objective.hessian_source == FINITE_DIFFERENCE
-        return self.is_unreconciled or differences
+    def checked(self) -> Checked:
+        if self._checked is None:
+            self._checked = self._new_model()
+        return self._checked
 
     @property
-    def is_unreconciled(self) -> bool:
-        return self._uses_model and not self._checked.is_reconciled
+    def model(self) -> Model:
+        return self.checked.model
 
     @property
+    def is_reconciled(self) -> bool:
+        return not self._uses_model or self.checked.is_reconciled
+
+    @cached_property
+    def glance(self) -> Glance:
+        """From the two points at which the Hessian was checked, so it takes no further ones."""
+        secant = self.checked.secant if self._uses_model else None
+        return glance(self.point, secant.ahead, secant.behind) if secant else Glance()
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a claim needs a `survey` of the cost."""
+        if not (self._claims and self.point.tangent.dimension):
+            return False
+        if self.iterate.stall or not self.is_reconciled:
+            return True
+        if self.tolerances.has_a_default:
+            return not self.glance.is_smooth
+        return self._uses_model and self.point.objective.hessian_source == FINITE_DIFFERENCE
+
+    @cached_property
     def survey(self) -> Survey:
-        iterate = self.iterate
-        iterate.survey = iterate.survey or self._survey()
-        return iterate.survey
-
-    def _survey(self) -> Survey:
-        """Measure the noise along a random u with |⟨u, Hu⟩| near the cost's rounding error."""
+        """Along a random u with |⟨u, Hu⟩| near the cost's rounding error."""
         point, judge = self.point, self.iterate.judge
         if judge.survey and judge.is_contradicted:
             return judge.survey
         floor, position = rounding_noise(point), point.position
         if self._uses_model:
-            # The scaling gives a variable without curvature a huge step, which would mask the
-            # others.
+            # The scaling gives a variable without curvature a huge step, which would mask the rest.
             limit = point.epsilon**0.5 * position.clamp_min(1)
-            step = (math.sqrt(floor) * self._checked.model.sample()).clamp(-limit, limit)
+            step = (math.sqrt(floor) * self.model.sample()).clamp(-limit, limit)
         else:
             step = position.masked_fill(position == 0, 1) * point.epsilon
             step = step * point.space.noise(self._generator)
         step = point.tangent.project(step)
         slope = abs(point.gradient.double().dot(step.double()).item())
-        found = survey(point, step, floor / max(slope, floor))
-        judge.noise = max(judge.noise, found.noise)
+        found = survey(point, step, floor / max(slope, floor), judge.largest_noise)
+        self.measured_noise = max(self.measured_noise, found.noise)
         return found
 
     @property
     def lacks_a_slope(self) -> bool:
-        harmless = _BEYOND_DOUBT * self.survey.noise + self.point.epsilon**2 * self._drop
+        harmless = BEYOND_DOUBT * self.survey.noise + self.point.epsilon**2 * self.descent
         return self.survey.hidden_decrease > harmless
 
-    @cached_property
+    @property
     def newton(self) -> Newton:
-        if self.point.grad_norm == 0:
-            return Newton(self.point.gradient, 0.0)
-        return self._checked.model.newton(self.survey.noise)
+        return self._newton_and_noise[0]
 
     @cached_property
     def noise(self) -> float:
-        """A decrease of no more than this does not count."""
-        noise, vanished = self.survey.noise, VANISHED * VANISHED * self._drop
+        """ν: a decrease of no more than this does not count."""
+        noise = self._newton_and_noise[1] if self.tolerances.eps_g is None else self._first_noise
+        vanished = VANISHED * VANISHED * self.descent
         if noise < vanished and abs(self.point.loss) < vanished and self._is_short(VANISHED):
             return vanished
         return noise
+
+    @property
+    def is_settled(self) -> bool:
+        return self._is_within(self.newton, self.noise)
+
+    @property
+    def slopes_show_a_gain(self) -> bool:
+        """Whether the decrement exceeds the noise that the cost would have without its constant.
+
+        That noise is ε times the descent, or ε · Σ Hᵢᵢ xᵢ², as for xᵀHx.
+        """
+        decrement, epsilon = self.newton.decrement, self.point.epsilon
+        return (
+            decrement > epsilon * self.descent
+            and decrement > self.rounding_cost / epsilon / (NEAREST * NEAREST)
+            and not self._is_short(epsilon)
+        )
 
     @cached_property
     def rounding_cost(self) -> float:
@@ -114,11 +156,11 @@ class Examination:
         steps = [
             NEAREST * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
         ]
-        hessian = self._checked.model.hessian
+        hessian = self.model.hessian
         return max(abs(step.double().dot(hessian(step).double()).item()) for step in steps) / 2
 
     @cached_property
-    def clearance_cost(self) -> float:
+    def _clearance_cost(self) -> float:
         """2 ‖∇f‖ ‖c‖, for the gap c that a retraction keeps to the boundary."""
         point, total = self.point, 0.0
         for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
@@ -129,148 +171,80 @@ class Examination:
             bend = real_product(clearance, self.iterate.hessian.euclidean(vectors)[k]).sum().item()
             rise = (clearance.norm() * gradient.norm()).item()
             # Not for a concave cost such as log x, which gains more than its slope predicts.
-            total += 2 * rise if bend > -_FAR * rise else 0.0
+            total += 2 * rise if bend > -FAR * rise else 0.0
         return total
-
-    @cached_property
-    def could_polish(self) -> bool:
-        """Whether the Newton step gains more than the noise of the cost without its constant."""
-        decrement, epsilon = self.newton.decrement, self.point.epsilon
-        is_gain = decrement > epsilon * self._drop and decrement > self._own_noise
-        return is_gain and not self._is_short(epsilon)
-
-    @property
-    def is_blind_to_newton(self) -> bool:
-        """Whether the whole Newton step changes no bit of the cost."""
-        newton, point = self.newton, self.point
-        if not (newton.is_complete and norm(newton.step) <= self._longest):
-            return False
-        trial = point.retract(newton.step, second_order=False)
-        return trial is not None and trial.loss == point.loss
 
     def lowest(self, eps_h: float) -> SmallestEigenvalue:
         """λmin, as far as needed to compare it with an explicit tolerance."""
         tolerance = max(1e-6, 100 * self.point.epsilon)
-        lowest = self._checked.confirmed(
-            lambda model: model.lowest(tolerance, self._max_products, -eps_h),
-            lambda found: found.vector,
-        )
-        is_established = lowest.lower_bound >= -eps_h
-        self._report(lowest.value, eps_h, lowest.failure_probability if is_established else None)
-        return lowest
+        return self._confirmed(lambda: self.model.lowest(tolerance, -eps_h), lambda e: e.vector)
 
-    def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
-        softest = self._checked.confirmed(
-            lambda model: model.softest(self._max_products, least_eps_h, least_margin),
+    def softest(self, least_margin: float = 0.0) -> Softest:
+        return self._confirmed(
+            lambda: self.model.softest(self.trace_of_a_symmetry, least_margin),
             lambda found: found.direction(),
         )
-        self._report(softest.lambda_min, softest.eps_h, softest.failure_probability)
-        return softest
-
-    def matters(self, softest: Softest) -> bool:
-        """Whether |λ| ℓ² is well above the noise, for the point's size ℓ along the direction."""
-        length = max(1.0, self.point.extent(softest.direction()))
-        own_noise = max(self._own_noise, self.point.epsilon * max(self._drop, self.noise))
-        # A cost that has rounded to zero shows no noise, but its terms still have theirs.
-        noise = min(self.noise, own_noise) if self.point.loss else own_noise
-        return -softest.curvature * length * length > _BEYOND_DOUBT * noise
-
-    def lead_off_a_ridge(self) -> Lead | None:
-        lowest = self.survey.lowest
-        if lowest is None or not is_clearly_lower(self.point, lowest, self.survey.noise):
-            return None
-        return Lead(
-            point=lowest.with_second_order() if self.point.second_order else lowest,
-            length=norm(self.point.displacement(lowest)),
-        )
-
-    def lead_by_newton(self) -> Lead | None:
-        lead = backtrack(self._checked.model, self.point, self.newton, self.noise, self._longest)
-        return lead or self._lead_where_unresolved()
-
-    def lead_across_a_plateau(self) -> Lead | None:
-        """Search beyond the Newton step, in the entries that it changes by over 1% for no gain.
-
-        The model is blind on a plateau: on the tail of a bell curve, or for a probability that
-        should grow from near 0.
-        """
-        point, step = self.point, self.newton.step
-        bounded = point.space.entries_of(
-            [g.capabilities.has_boundary for g in point.space.geometries]
-        )
-        far = step.abs() > _FAR * torch.where(bounded, point.position, point.position.clamp_min(1))
-        for part, reach in ((far & bounded, math.inf), (far & ~bounded, _MISJUDGED**2)):
-            direction = point.tangent.project(step * part)
-            if 0 < (length := norm(direction)) < math.inf:
-                longest = min(length * min(reach, WIDEST_RANGE), self._longest)
-                if lead := explore(point, direction / length, length, longest, self.noise):
-                    return lead
-        return None
-
-    def _lead_where_unresolved(self) -> Lead | None:
-        point = self.point
-        for step in self.newton.unresolved:
-            if not 0 < (length := norm(step)) < math.inf:
-                continue
-            slope = abs(point.gradient.dot(step / length).item())
-            longest = min(_MISJUDGED * length, self._longest)
-            if slope * length > self.noise and (
-                lead := explore(point, step / length, self.noise / slope, longest, self.noise)
-            ):
-                return lead
-        return None
-
-    def lead_by_curvature(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
-        """With `beyond_newton`, only a larger decrease than the gradient offers counts."""
-        unit, least = softest.direction(), self._least_decrease(beyond_newton)
-        shortest = 2 * math.sqrt(least) / math.sqrt(-softest.curvature)
-        longest = min(max(4 * self.point.size, 64 * shortest), self._longest)
-        if lead := explore(self.point, unit, min(shortest, longest), longest, least, greedy=False):
-            return Lead(unit, softest.curvature, lead.point, lead.length)
-        return None
-
-    def lead_by_flatness(self, softest: Softest, *, beyond_newton: bool) -> Lead | None:
-        """Search along a flat direction and a random one, for descent as in x³ at 0."""
-        point = self.point
-        directions = [] if softest.flat is None else [softest.flat]
-        if not beyond_newton:
-            directions.append(self._checked.model.sample())
-        for direction in directions:
-            length, least = norm(direction), self._least_decrease(beyond_newton)
-            shortest = min(length * math.sqrt(least), point.epsilon**0.5 * point.size)
-            longest = max(4 * point.size, length * math.sqrt(max(abs(point.loss), self._drop)))
-            if lead := explore(
-                point, direction / length, shortest, min(longest, self._longest), least
-            ):
-                return lead
-        return None
-
-    @cached_property
-    def _checked(self) -> CheckedModel:
-        if self.iterate.model is None:
-            hessian, budget = self.iterate.hessian, self._max_products
-            self.iterate.model = CheckedModel(
-                hessian, *self._seeds, max_products=budget, exact=self._tolerances.has_a_default
-            )
-        return self.iterate.model
 
     @property
-    def _own_noise(self) -> float:
-        """ε · Σ Hᵢᵢ xᵢ²: the noise that xᵀHx would have, whatever constant the cost adds."""
-        return self.rounding_cost / self.point.epsilon / (NEAREST * NEAREST)
+    def trace_of_a_symmetry(self) -> float:
+        """Along a symmetry of the cost, a gradient g leaves an eigenvalue of about ‖g‖/‖x‖."""
+        return 0.0 if self.tolerances.eps_g == math.inf else self.point.grad_norm / self.point.size
+
+    def _new_model(self) -> Checked:
+        _, eps_h, max_products, _ = self.tolerances
+        if eps_h is None and not self._claims:  # The next step looks again, from a new start.
+            max_products = min(max_products, EXACT_UP_TO)
+        allowed = for_a_verdict(
+            0 if eps_h == math.inf else max_products, is_free_of_units=self.tolerances.has_a_default
+        )
+        return checked_model(self.iterate.hessian, allowed, *self._seeds)
+
+    def _confirmed(
+        self, find: Callable[[], _Eigenpair], vector: Callable[[_Eigenpair], Tensor]
+    ) -> _Eigenpair:
+        found = find()
+        if holds_along(self.model, lambda: vector(found)):
+            return found
+        self._checked = self._new_model()
+        return find()
+
+    @property
+    def _uses_model(self) -> bool:
+        """A second-order method that is told to stop at a zero gradient needs no product."""
+        eps_g, eps_h, *_ = self.tolerances
+        is_exact = self.point.grad_norm == 0 and self._solver.second_order
+        return eps_h != math.inf or (eps_g is None and not is_exact)
+
+    @property
+    def _first_noise(self) -> float:
+        return self.survey.noise if self.is_in_doubt else self.iterate.judge.noise
+
+    @cached_property
+    def _newton_and_noise(self) -> tuple[Newton, float]:
+        """The noise is measured only if the least that the dtype implies does not settle it."""
+        noise = self._first_noise
+        if self.point.grad_norm == 0:
+            return Newton(self.point.gradient, 0.0), noise
+        newton = self.model.newton(noise)
+        if self._claims and not self._is_within(newton, noise) and self.survey.noise > 2 * noise:
+            return self.model.newton(self.survey.noise), self.survey.noise
+        return newton, noise
+
+    def _is_within(self, newton: Newton, noise: float) -> bool:
+        """Whether the decrement is within the noise, plus the cost of storing a minimizer."""
+        excess = newton.decrement - noise
+        return newton.is_complete and (
+            excess <= 0 or excess <= self.rounding_cost + self._clearance_cost
+        )
 
     def _is_short(self, share: float) -> bool:
         """Whether the Newton step moves no entry by more than this share of its largest value."""
-        point, largest = self.point, self._state.largest_entries
+        point, largest = self.point, self._solver.state.largest_entries
         if largest is None or largest.shape != point.flat_values.shape:
             return False
         change = point.space.flatten(point.tangent.vectors(self.newton.step)).abs()
         return bool((change <= share * largest + point.epsilon * point.flat_values.abs()).all())
 
-    def _least_decrease(self, beyond_newton: bool) -> float:
-        return self.noise + (4 * self.newton.decrement if beyond_newton else 0.0)
-
-    def _report(self, lambda_min: float, eps_h: float, failure_probability: float | None) -> None:
-        iterate = self.iterate
-        iterate.lambda_min, iterate.eps_h = lambda_min, eps_h
-        iterate.failure_probability = failure_probability
+    @cached_property
+    def _generator(self) -> torch.Generator:
+        return private_generator(self.point.space.device, "examination", *self._seeds)

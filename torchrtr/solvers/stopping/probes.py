@@ -1,4 +1,4 @@
-"""Searches along a line for a lower cost. Where the model is in doubt, the cost decides."""
+"""Where to look for a lower point, when the model alone cannot rule one out."""
 
 import math
 
@@ -8,41 +8,52 @@ from torch import Tensor
 from ...linalg.norms import norm
 from ...manifolds.smooth import real_product
 from ...objective import Point
-from ...objective.noise import ROUNDINGS, comparison_noise, survey
-from ..iterate import Lead
-from ..models.model import Newton, NewtonModel
+from ...objective.noise import GROWTH, ROUNDINGS, rounding_noise
+from ..iterate import Probe
+from ..models.model import Softest
+from .evidence import Evidence
+from .searches import MOST_TRIALS, WIDEST_RANGE, by_costs, by_slopes, is_clearly_lower, is_lower
+from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR
 
-# The ratio of successive trial lengths. A decrease that it skips is within a small factor of the
-# noise.
-GROWTH = 4.0
-# 4^40 ≈ 10²⁴ spans the digits of float64 one and a half times.
-_MOST_TRIALS = 40
-
-WIDEST_RANGE = GROWTH ** (_MOST_TRIALS - 1)
-"""The ratio of the longest step of a search to its shortest."""
+# The factor by which rounding may have inflated the curvature of an unresolved direction.
+_MISJUDGED = 16
 
 
-def backtrack(
-    model: NewtonModel, point: Point, newton: Newton, noise: float, longest: float
-) -> Lead | None:
-    """Shorten the Newton step until the cost falls by more than `noise`, if it ever does.
+def off_a_ridge(evidence: Evidence) -> Probe | None:
+    """At a kink that is a maximum, the survey has met lower points."""
+    point, lowest = evidence.point, evidence.survey.lowest
+    if lowest is None or not is_clearly_lower(point, lowest, evidence.survey.noise):
+        return None
+    length = norm(point.displacement(lowest))
+    return Probe(lowest.with_second_order() if point.second_order else lowest, length)
+
+
+def along_newton(evidence: Evidence) -> Probe | None:
+    return _backtrack(evidence) or _where_unresolved(evidence) or _below_the_noise(evidence)
+
+
+def _backtrack(evidence: Evidence) -> Probe | None:
+    """Shorten the Newton step until the cost falls by more than the noise, if it ever does.
 
     An entry whose share of the step is lost to rounding spoils the step for the entries coupled to
     it. So it is held fixed, and the Newton equations are solved again.
     """
+    point, newton, noise = evidence.point, evidence.newton, evidence.noise
+    if newton.decrement <= noise:
+        return None
     frozen, share = torch.zeros_like(newton.step, dtype=torch.bool), 1.0
-    for _ in range(_MOST_TRIALS):
+    for _ in range(MOST_TRIALS):
         if not (0 < (length := norm(newton.step)) < math.inf and newton.decrement > noise):
             break
-        share = min(share, longest / length)
+        share = min(share, evidence.longest / length)
         step = share * newton.step
         if 2 * share * newton.decrement <= noise:
             break
-        if (trial := point.retract(step)) and _is_lower(point, trial, noise):
-            return Lead(point=trial, length=share * length)
+        if (trial := point.retract(step)) and is_lower(point, trial, noise):
+            return Probe(trial, share * length)
         if (stuck := point.stuck_entries(step, ROUNDINGS) & (step != 0)).any():
             frozen |= stuck
-            newton, share = model.newton_without(frozen, noise), 1.0
+            newton, share = evidence.model.newton_without(frozen, noise), 1.0
         elif point.is_negligible(step, share * length):
             break
         else:
@@ -50,46 +61,111 @@ def backtrack(
     return None
 
 
-def explore(
-    point: Point,
-    unit: Tensor,
-    shortest: float,
-    longest: float,
-    noise: float,
-    *,
-    greedy: bool = True,
-) -> Lead | None:
-    """Lengthen a step, both ways, until the cost changes by more than `noise`.
-
-    It never passes a rise, so it stays in the point's own valley. If `greedy`, it goes on for as
-    long as the cost falls.
-    """
-    shortest = max(shortest, point.shortest_step(unit), longest / WIDEST_RANGE)
-    downhill = -unit if point.gradient.dot(unit) > 0 else unit
-    for direction in (downhill, -downhill):
-        best, t = None, min(shortest, longest)
-        for _ in range(_MOST_TRIALS):
-            trial = point.retract(t * direction)
-            if trial is None or trial.loss > (best[0].loss if best else point.loss + noise):
-                break
-            if _is_lower(point, trial, noise):
-                best = trial, t
-            if t >= longest or (best and not greedy):
-                break
-            t = min(GROWTH * t, longest)
-        if best and is_clearly_lower(point, best[0], noise):
-            return Lead(point=best[0], length=best[1])
+def _where_unresolved(evidence: Evidence) -> Probe | None:
+    """Along directions whose slope and curvature may both be rounding errors."""
+    point, noise = evidence.point, evidence.noise
+    for step in evidence.newton.unresolved:
+        if not 0 < (length := norm(step)) < math.inf:
+            continue
+        slope = abs(point.gradient.dot(step / length).item())
+        longest = min(_MISJUDGED * length, evidence.longest)
+        if slope * length > noise and (
+            probe := by_costs(point, step / length, noise / slope, longest, noise)
+        ):
+            return probe
     return None
 
 
-def search_inside(point: Point, least: float) -> Lead | None:
-    """Look for a decrease of more than `least` away from a boundary, where the metric hides it."""
+def _below_the_noise(evidence: Evidence) -> Probe | None:
+    """A noisy cost does not excuse a decrease that a clean gradient plainly shows."""
+    point, newton = evidence.point, evidence.newton
+    if not (newton.decrement > rounding_noise(point) and evidence.slopes_show_a_gain):
+        return None
+    length = norm(newton.step)
+    longest = min(length, evidence.longest)
+    unit, least = newton.step / length, newton.decrement / GROWTH
+    return by_slopes(point, unit, longest / GROWTH, longest, least, evidence.noise)
+
+
+def across_a_plateau(evidence: Evidence) -> Probe | None:
+    """Beyond the Newton step, in the entries that it changes by over 1% for no gain.
+
+    The model is blind on a plateau: on the tail of a bell curve, or for a probability that
+    should grow from near 0.
+    """
+    point, step = evidence.point, evidence.newton.step
+    has_boundary = [each.capabilities.has_boundary for each in point.space.geometries]
+    if not any(has_boundary) and norm(step) <= FAR:
+        return None
+    bounded = point.space.entries_of(has_boundary)
+    far = step.abs() > FAR * torch.where(bounded, point.position, point.position.clamp_min(1))
+    for part, reach in ((far & bounded, WIDEST_RANGE), (far & ~bounded, _MISJUDGED**2)):
+        direction = point.tangent.project(step * part)
+        if 0 < (length := norm(direction)) < math.inf:
+            longest = min(length * reach, evidence.longest)
+            if probe := by_costs(point, direction / length, length, longest, evidence.noise):
+                return probe
+    return None
+
+
+def along_curvature(evidence: Evidence, softest: Softest) -> Probe | None:
+    """Along negative curvature: by the costs, and if it is beyond rounding also by the slopes."""
+    point, unit, curvature = evidence.point, softest.direction(), softest.curvature
+    is_clear = softest.scaled_value < -(point.epsilon**CLEARLY_NEGATIVE)
+    if _has_own_eps_g(evidence):
+        is_clear = is_clear and curvature < -2 * evidence.trace_of_a_symmetry
+
+    def lengths(least: float) -> tuple[float, float]:
+        shortest = 2 * math.sqrt(least) / math.sqrt(-curvature)  # It promises 2 · least.
+        longest = min(max(GROWTH * point.size, GROWTH**3 * shortest), evidence.longest)
+        return min(shortest, longest), longest
+
+    least = evidence.noise if is_clear else _least_decrease(evidence)
+    if probe := by_costs(point, unit, *lengths(least), least, greedy=False):
+        return probe
+    if not is_clear:
+        return None
+    # Just inside a ring of minima the curvature is negative too. But all that the tangent to the
+    # ring can gain is the way back to it, which is the decrement.
+    unseen = min(evidence.noise, evidence.rounding_cost + point.epsilon * evidence.noise)
+    least = BEYOND_DOUBT * (evidence.newton.decrement + unseen)
+    return by_slopes(point, unit, *lengths(least), least, evidence.noise)
+
+
+def where_flat(evidence: Evidence, softest: Softest) -> Probe | None:
+    """For descent of a higher order, as x³ has at 0: along a flat direction, and a random one."""
+    point, directions = evidence.point, [] if softest.flat is None else [softest.flat]
+    if not (_has_own_eps_g(evidence) or evidence.glance.rises):
+        directions.append(evidence.model.sample())
+    for direction in directions:
+        length, least = norm(direction), _least_decrease(evidence)
+        shortest = min(length * math.sqrt(least), point.epsilon**0.5 * point.size)
+        reach = length * math.sqrt(max(abs(point.loss), evidence.descent))
+        longest = min(max(GROWTH * point.size, reach), evidence.longest)
+        if probe := by_costs(point, direction / length, shortest, longest, least):
+            return probe
+    return None
+
+
+def _has_own_eps_g(evidence: Evidence) -> bool:
+    """Whether the user has declined the decrease that the remaining gradient offers."""
+    eps_g = evidence.tolerances.eps_g
+    return eps_g is not None and eps_g < math.inf and evidence.point.grad_norm > 0
+
+
+def _least_decrease(evidence: Evidence) -> float:
+    return evidence.noise + (4 * evidence.newton.decrement if _has_own_eps_g(evidence) else 0.0)
+
+
+def inward(point: Point, gain: float) -> Probe | None:
+    """Away from a boundary, where the metric hides a slope, for the noise and this much more."""
     space = point.space
     for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
         manifold = space.geometries[k].manifold
         if not point.used[k] or (direction := manifold.way_inside(x, gradient)) is None:
             continue
         direction, slope = _where_it_gains(direction, gradient, manifold.factor_axes(x))
+        least = rounding_noise(point) + gain
         if not slope > GROWTH * least:
             continue
         best, t = point, max(GROWTH * least / slope, 1 / WIDEST_RANGE)
@@ -105,9 +181,7 @@ def search_inside(point: Point, least: float) -> Lead | None:
             best, t = (trial if trial.loss < best.loss else best), GROWTH * t
         if best is not point and is_clearly_lower(point, best, least):
             # The step is no retraction, so its length only serves to restart the radius.
-            return Lead(
-                point=best, length=min(norm(point.displacement(best)), point.size), kind="inward"
-            )
+            return Probe(best, min(norm(point.displacement(best)), point.size), "inward")
     return None
 
 
@@ -122,16 +196,3 @@ def _where_it_gains(
     gains = (gains.sum(axes, keepdim=True) if axes else gains).relu()
     shares = (gains / gains.max()).nan_to_num(0)
     return shares * direction, (shares * gains).sum().item()
-
-
-def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:
-    """Far along a flat direction the cost can be much noisier, so its noise is measured there."""
-    if not _is_lower(point, trial, noise):
-        return False
-    back = trial.tangent.project(trial.displacement(point))
-    return point.loss - trial.loss > survey(trial, back, share=0.0).noise
-
-
-def _is_lower(point: Point, trial: Point, noise: float) -> bool:
-    fall = point.loss - trial.loss
-    return fall > noise and fall > noise + comparison_noise(point, trial) and trial.is_finite

@@ -1,0 +1,89 @@
+"""Searches along a line, with lengths that grow fourfold. They never pass a rise of the cost."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from ...objective import Point
+from ...objective.noise import GROWTH, comparison_noise, survey
+from ..iterate import Probe
+
+MOST_TRIALS = 40
+"""4^40 ≈ 10²⁴ spans the digits of float64 one and a half times."""
+
+WIDEST_RANGE = GROWTH ** (MOST_TRIALS - 1)
+"""The ratio of the longest step of a search to its shortest."""
+
+
+def by_costs(
+    point: Point,
+    unit: Tensor,
+    shortest: float,
+    longest: float,
+    noise: float,
+    *,
+    greedy: bool = True,
+) -> Probe | None:
+    """A point that is lower by more than `noise`. If `greedy`, go on while the cost falls."""
+    for trials in _both_ways(point, unit, shortest, longest):
+        best = None
+        for trial in trials:
+            if trial.point.loss > (best.point.loss if best else point.loss + noise):
+                break
+            if is_lower(point, trial.point, noise):
+                best = trial
+                if not greedy:
+                    break
+        if best and is_clearly_lower(point, best.point, noise):
+            return best
+    return None
+
+
+def by_slopes(
+    point: Point, unit: Tensor, shortest: float, longest: float, least: float, noise: float
+) -> Probe | None:
+    """A point that is lower by more than `least`, by the trapezoid rule on the slopes."""
+    for trials in _both_ways(point, unit, shortest, longest):
+        best, most = None, 0.0
+        for trial in trials:
+            if trial.point.loss > point.loss + noise or not trial.point.is_finite:
+                break
+            step = point.tangent.project(point.displacement(trial.point))
+            gain = -(point.gradient + trial.point.gradient).double().dot(step.double()).item() / 2
+            if not gain > most:
+                break
+            best, most = trial, gain
+        if most > least:
+            return best
+    return None
+
+
+def _both_ways(
+    point: Point, unit: Tensor, shortest: float, longest: float
+) -> list[Iterator[Probe]]:
+    """The trial points downhill, and those uphill. Each is evaluated only when it is reached."""
+    shortest = max(shortest, point.shortest_step(unit), longest / WIDEST_RANGE)
+    downhill = -unit if point.gradient.dot(unit) > 0 else unit
+
+    def trials(direction: Tensor) -> Iterator[Probe]:
+        for k in range(MOST_TRIALS):
+            t = min(shortest * GROWTH**k, longest)
+            if (trial := point.retract(t * direction)) is not None:
+                yield Probe(trial, t)
+            if trial is None or t == longest:
+                return
+
+    return [trials(downhill), trials(-downhill)]
+
+
+def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:
+    """Far along a flat direction the cost can be much noisier, so its noise is measured there."""
+    if not is_lower(point, trial, noise):
+        return False
+    back = trial.tangent.project(trial.displacement(point))
+    return point.loss - trial.loss > survey(trial, back, share=0.0).noise
+
+
+def is_lower(point: Point, trial: Point, noise: float) -> bool:
+    fall = point.loss - trial.loss
+    return fall > noise and fall > noise + comparison_noise(point, trial) and trial.is_finite
