@@ -13,7 +13,7 @@ from ..state import DirectionState
 from .line_search import LineSearch, LineSearchSolver
 from .solver import Move
 
-# c₂, c₃ and c₄ of the paper's Armijo lemma. The last two are relative to the first step size.
+# c₂, c₃ and c₄ of the paper's Armijo lemma. The last two are relative to the step sizes so far.
 SMALLEST_COSINE, SHORTEST, LONGEST = 1e-6, 1e-12, 1e12
 # The most that CG's probe is stretched: where the cost curves upwards along it, and where not.
 _MOST_GROWTH, _BLIND_GROWTH = 1e6, 4.0
@@ -47,13 +47,16 @@ class RelatedDirections(LineSearchSolver):
     def step(self, iterate: Iterate) -> Move | Stall:
         point, state = iterate.point, self.state
         first = state.first_step_size or point.size / 4 / point.grad_norm
-        step_size = min(max(state.step_size or first, SHORTEST * first), LONGEST * first)
+        step_size = state.step_size or first
+        # From a steep or a flat start, measured curvature can lead far from the first step size.
+        least = SHORTEST * (min(first, step_size) if state.memory else first)
+        step_size = max(step_size, least)
         memory = [part.to(point.gradient) for part in state.memory]
         if memory and memory[0].shape != point.gradient.shape:  # Other parameters are trained now.
             memory = []
 
         move, direction = None, self._propose(point, memory, step_size)
-        if _is_related(point, direction, first):
+        if _is_related(point, direction, least, LONGEST * max(first, step_size)):
             move = self.line_search.search(iterate, direction, 1.0, self._kind)
         if move is None:
             memory, direction = [], -max(step_size, first) * point.gradient
@@ -72,10 +75,10 @@ class RelatedDirections(LineSearchSolver):
         return move
 
 
-def _is_related(point: Point, direction: Tensor, first_step_size: float) -> bool:
+def _is_related(point: Point, direction: Tensor, least: float, most: float) -> bool:
+    """Whether ⟨−g, η⟩ ≥ c₂ ‖g‖ ‖η‖, and `least` ≤ ‖η‖/‖g‖ ≤ `most`."""
     length, descent = norm(direction), -direction.dot(point.gradient / point.grad_norm).item()
-    relative_length = length / first_step_size / point.grad_norm
-    in_range = SHORTEST * (1 - 1e-3) <= relative_length <= LONGEST * (1 + 1e-3)
+    in_range = least * (1 - 1e-3) <= length / point.grad_norm <= most
     return in_range and math.isfinite(length) and descent >= SMALLEST_COSINE * length
 
 
