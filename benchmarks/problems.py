@@ -1,7 +1,7 @@
 """Closures for both libraries: one torch cost, and for most its derivatives written by hand."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -168,4 +168,32 @@ def condensate(n=100_000):
     return problem
 
 
-ALL = [rayleigh, scatter, rotation_averaging, brockett, completion, pca, condensate]
+def small_rayleigh():
+    return replace(rayleigh(4), name="Sphere, small eigenvector")
+
+
+def small_brockett():
+    return replace(brockett(5, 2), name="Stiefel, small eigenvectors")
+
+
+def small_scatter():
+    return replace(scatter(4, 50), name="SPD, small scatter")
+
+
+def procrustes(points=30):
+    """The rotation that best aligns two noisy clouds."""
+    source = randn(points, 3)
+    target = source @ rt.SpecialOrthogonal().random(3, 3, dtype=torch.float64).T
+    target += 0.1 * randn(points, 3)
+    a, b = source.numpy(), target.numpy()
+    return Problem(
+        "Rotation, alignment",
+        lambda x: (source @ x.T - target).square().sum(),
+        [(rt.SpecialOrthogonal(), peer.SpecialOrthogonalGroup(3), (3, 3))],
+        lambda x: 2 * (a @ x.T - b).T @ a,
+        lambda x, u: 2 * u @ a.T @ a,
+    )
+
+
+ALL = [small_rayleigh, procrustes, small_brockett, small_scatter]
+ALL += [rayleigh, scatter, rotation_averaging, brockett, completion, pca, condensate]
