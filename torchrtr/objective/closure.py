@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -65,7 +66,9 @@ def evaluate(
     if backward.loss is not None:
         _warn_of_edited_gradients(parameters)
         return Evaluation(backward.loss, backward.gradients, backward_pass)
-    if isinstance(returned, float | int) and not isinstance(returned, bool):
+    if isinstance(returned, np.floating | np.ndarray):  # Its dtype tells its noise.
+        returned = torch.as_tensor(returned, device="cpu")
+    elif isinstance(returned, float | int) and not isinstance(returned, bool):
         returned = torch.tensor(returned, dtype=torch.float64, device="cpu")
     return Evaluation(as_loss(returned), None, backward_pass)
 
@@ -195,7 +198,7 @@ class _BackwardCatcher(TorchFunctionMode):
             _warn_of_outside_gradients(self._parameters)
         elif self._was_cleared():
             self.loss, self.gradients = None, [None] * len(self._parameters)
-        self.loss = _add(self.loss, term)
+        self.loss = _add(self.loss, term if self.loss is None else term.to(self.loss.device))
         self.gradients = list(map(_add, self.gradients, gradients))
         for parameter, gradient in zip(self._parameters, gradients, strict=True):
             _accumulate(parameter, gradient)

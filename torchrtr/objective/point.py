@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,8 @@ Improver = Callable[[Values], Values]
 
 # A sum of squares in this range has lost nothing to underflow or overflow, even in float32.
 _SAFE_SQUARE = 1e-28
+# What a cost raises where it has no value. At a trial point, that counts as NaN.
+_OUTSIDE_THE_DOMAIN = OffManifoldError, torch.linalg.LinAlgError, np.linalg.LinAlgError  # type: ignore[attr-defined]
 
 
 class Point:
@@ -98,9 +101,8 @@ class Point:
             trial = Point(
                 self.objective, improve(values) if improve else values, second_order=second_order
             )
-        except OffManifoldError:
-            if self.objective.ranks.group is not None:  # The other ranks wait for this one's cost.
-                raise
+        except _OUTSIDE_THE_DOMAIN:
+            self.objective.ranks.mean_loss(math.nan, self.space, values)  # The others wait for it.
             return None
         return trial if math.isfinite(trial.loss) else None
 

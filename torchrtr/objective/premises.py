@@ -1,5 +1,7 @@
 """Tests of what a verdict assumes: that autograd sees every parameter, and invariance."""
 
+import math
+
 from torch import Tensor
 
 from .._random import generator_on, private_generator
@@ -13,9 +15,11 @@ MARGIN = 16
 _NUDGE = 0.01
 
 MISSING_SLOPE = (
-    "The cost changes in a way that its gradient does not show, so nothing is certified. Look for "
-    "checkpoint(use_reentrant=True), .detach(), .data, no_grad or a wrong backward on the way from "
-    "the parameters to the loss, and for a point where the cost is not smooth."
+    "The cost changes in a way that its gradient does not show, or ignores a slope, so nothing is "
+    "certified. Compute the whole forward pass inside the closure. Look for "
+    "checkpoint(use_reentrant=True), .detach(), .data, no_grad, a wrong backward or an Embedding's "
+    "padding row on the way from the parameters to the loss, and for a point where the cost is "
+    "not smooth."
 )
 
 
@@ -91,4 +95,5 @@ def _is_rounding(point: Point, index: int, difference: float) -> bool:
 
 def _loss_with(point: Point, index: int, value: Tensor) -> float:
     values = point.space.rounded([*point.values[:index], value, *point.values[index + 1 :]])
-    return Point(point.objective, values, second_order=False).loss
+    trial = point.trial(values, second_order=False)
+    return trial.loss if trial else math.nan

@@ -1,6 +1,5 @@
 """Steps that no cost confirms: an update rule, such as SGD's or Adam's, as a solver."""
 
-import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -37,8 +36,8 @@ class FixedStep(Solver):
         space.mark_changed()
         self._update({parameter: gradient for parameter, gradient, used in triples if used})
 
-        moved = Point(point.objective, space.read(), second_order=False)
-        if not (math.isfinite(moved.loss) and moved.is_finite):
+        moved = point.trial(space.read(), second_order=False)
+        if not (moved and moved.is_finite):
             return Stall("The next step leads to NaN or inf. Lower lr.", is_final=True)
         length = norm(point.displacement(moved))
         details = StepDetails(kind="gradient", accepted=True, step_norm=length, step_size=self._lr)
