@@ -25,7 +25,7 @@ def solve(matrix, gradient, radius, **options):
 def diagonal(eigenvalues, seed=0):
     generator = torch.Generator().manual_seed(seed)
     return SymmetricOperator(
-        apply=lambda v: eigenvalues * v,
+        unprojected=lambda v: eigenvalues * v,
         project=lambda v: v,
         sample=lambda: torch.randn(len(eigenvalues), dtype=eigenvalues.dtype, generator=generator),
         dimension=len(eigenvalues),

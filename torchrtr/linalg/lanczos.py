@@ -98,9 +98,7 @@ class Lanczos:
             return self.diagonal[0], self.off_diagonal[0], [1.0]
         diagonal = np.array(self.diagonal) / scale
         couplings = np.array(self.off_diagonal[:-1]) / scale
-        (value,) = scipy.linalg.eigvalsh_tridiagonal(
-            diagonal, couplings, select="i", select_range=(0, 0)
-        )
+        value = self.ritz_value(0) / scale
         # Rounding makes copies of a converged Ritz value, whose vectors can cancel. Inverse
         # iteration from the start vector picks the combination that does not.
         shift = value - 16 * epsilon(self._kept[0])
@@ -115,18 +113,19 @@ class Lanczos:
             weights.tolist(),
         )
 
-    def highest(self) -> float:
-        """The largest Ritz value."""
-        scale, last = self.norm or 1.0, len(self) - 1
+    def ritz_value(self, index: int) -> float:
+        """In ascending order, counted from 0."""
+        scale = self.norm or 1.0
+        if len(self) == 1:
+            return self.diagonal[0]
         diagonal, couplings = np.array(self.diagonal), np.array(self.off_diagonal[:-1])
-        (value,) = (
-            scipy.linalg.eigvalsh_tridiagonal(
-                diagonal / scale, couplings / scale, select="i", select_range=(last, last)
-            )
-            if last
-            else diagonal / scale
+        (value,) = scipy.linalg.eigvalsh_tridiagonal(
+            diagonal / scale, couplings / scale, select="i", select_range=(index, index)
         )
         return float(value) * scale
+
+    def highest(self) -> float:
+        return self.ritz_value(len(self) - 1)
 
     def share_below(self, threshold: float) -> float:
         """About the share of the eigenvalues below `threshold`, by Gauss quadrature."""

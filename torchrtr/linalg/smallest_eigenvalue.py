@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,6 +18,9 @@ EXACT_UP_TO = 256
 
 FAILURE_PROBABILITY = 1e-6
 """The chance, over its random start, that Lanczos establishes a lower bound that is false."""
+
+# The error of a λmin that is only reported, relative to the norm, which is worth no more steps.
+_POLISHED = 1e-6
 
 
 def smallest_eigenvalue(
@@ -59,22 +63,27 @@ def smallest_eigenvalue(
     )
 
 
-def lower_bound(
-    lanczos: Lanczos, operator: SymmetricOperator, threshold: float, max_products: int
-) -> SmallestEigenvalue:
+def is_bounded_below(lanczos: Lanczos, dimension: int, threshold: float, max_products: int) -> bool:
     """Go on with a run from a random start, just until it is known if λmin ≥ `threshold`."""
-    overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
+    overlap = least_overlap(FAILURE_PROBABILITY, dimension)
     while not (is_bounded := lanczos.excludes_below(threshold, overlap)):
         if lanczos.has_value_below(threshold) or lanczos.exhausted or len(lanczos) >= max_products:
             break
         _extend(lanczos, max_products)
-    value, _, weights = lanczos.lowest()
-    return SmallestEigenvalue(
-        value,
-        threshold if is_bounded else -math.inf,
-        FAILURE_PROBABILITY,
-        lambda: operator.project(lanczos.combine(weights)),
-    )
+    return is_bounded
+
+
+def lowest_so_far(
+    lanczos: Lanczos, operator: SymmetricOperator, max_products: int
+) -> tuple[float, Callable[[], Tensor]]:
+    """The lowest Ritz pair; after one more block if it stands apart, and so converges quickly."""
+    value, residual, weights = lanczos.lowest()
+    gap = lanczos.ritz_value(1) - value if len(lanczos) > 1 else 0.0
+    # The value's error is about residual² / gap.
+    if 4 * residual < gap and residual * (residual / gap) > _POLISHED * lanczos.norm:
+        _extend(lanczos, max_products)
+        value, _, weights = lanczos.lowest()
+    return value, lambda: normalized(operator.project(lanczos.combine(weights)))
 
 
 def _extend(lanczos: Lanczos, max_products: int) -> None:

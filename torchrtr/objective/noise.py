@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from .._elementwise import Real
+from .._precision import epsilon
 from ..linalg.norms import norm
 from .point import Point
 
@@ -80,19 +81,18 @@ def comparison_noise(point: Point, trial: Point) -> float:
 def rounding_step(point: Point, generator: torch.Generator) -> Tensor:
     """A random tangent vector, of the size by which storing or retracting a point moves it."""
     space, tangent = point.space, point.tangent
-    signs = [space.split(space.noise(generator).sign(), point.values) for _ in range(2)]
-    position = space.split(tangent.coordinates(point.values), point.values)
-    stored, retracted = [], []
-    for k, (x, parameter) in enumerate(zip(point.values, space.parameters, strict=True)):
-        epsilon, axes = (
-            torch.finfo(parameter.dtype).eps,
-            space.geometries[k].manifold.factor_axes(x),
-        )
-        stored.append(epsilon * x.abs() * signs[0][k])
-        # A retraction normalizes a whole row or matrix, so each entry errs by ε times the largest.
-        largest = position[k].abs().amax(axes, keepdim=True) if axes else 0
-        retracted.append(epsilon * largest * signs[1][k])
-    return tangent.project(tangent.coordinates(stored) + space.flatten(retracted))
+    signs = space.split(space.noise(generator).sign(), point.values)
+    parts = zip(space.parameters, point.values, signs, strict=True)
+    stored = [epsilon(parameter) * x.abs() * sign for parameter, x, sign in parts]
+    step = tangent.project(tangent.coordinates(stored))
+    if all(space.flats):
+        return step
+    # A retraction mixes entries, so a small one can err by a rounding of a large one.
+    if (moved := point.retracted_values(step, point.used)) is None:
+        return step
+    chord = tangent.coordinates([y - x for x, y in zip(point.values, moved, strict=True)])
+    error = (tangent.project(chord) - step).abs().nan_to_num(0, 0, 0)
+    return step + tangent.project(error * space.noise(generator).sign())
 
 
 @dataclass(frozen=True)

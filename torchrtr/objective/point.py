@@ -80,15 +80,20 @@ class Point:
 
         `moving` says which parameters take part. By default, those that the cost depends on.
         """
+        values = self.retracted_values(step, moving or self.used)
+        return (
+            None
+            if values is None
+            else self.trial(values, second_order=second_order, improve=improve)
+        )
+
+    def retracted_values(self, step: Tensor, moving: Sequence[bool]) -> Values | None:
         if self._exceeds_a_radius(step):
             return None
         try:
-            values = self.space.retract(
-                self.values, self.tangent.vectors(step), moving or self.used
-            )
+            return self.space.retract(self.values, self.tangent.vectors(step), moving)
         except (RetractionError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return None
-        return self.trial(values, second_order=second_order, improve=improve)
 
     def trial(
         self, values: Values, *, second_order: bool | None = None, improve: Improver | None = None
@@ -271,6 +276,13 @@ class Point:
             return False
         pairs = zip(self.space.split(step, self.values), self._radii, strict=True)
         return any(radius < self.step_limit and norm(part) > radius for part, radius in pairs)
+
+    @cached_property
+    def clearances(self) -> dict[int, Tensor]:
+        """For each parameter that its retraction holds back from a boundary, the gap."""
+        pairs = enumerate(zip(self.space.geometries, self.values, strict=True))
+        gaps = {k: geometry.manifold.clearance(x) for k, (geometry, x) in pairs}
+        return {k: gap for k, gap in gaps.items() if gap is not None and gap.any()}
 
     @property
     def is_finite(self) -> bool:

@@ -11,6 +11,7 @@ from ..linalg import NonFiniteProductError
 from ..linalg.norms import norm
 from ..objective import Closure, Point
 from ..objective.hessian import Hessian
+from ..objective.noise import Survey
 from .models.checked import Checked
 from .steps.judge import StepJudge
 
@@ -61,7 +62,7 @@ class Iterate:
         refuted_grad_norm: the gradient's norm at the last candidate that was no solution.
         stall: why the method could not go on from here.
         eps_g: the gradient norm that the steps aim at.
-        model, eigenstep: what the stopping rule has handed to the method.
+        model, eigenstep, survey: what the stopping rule has handed over.
     """
 
     point: Point
@@ -73,6 +74,7 @@ class Iterate:
     eps_g: float = 0.0
     model: Checked | None = None
     eigenstep: Eigenstep | None = None
+    survey: Survey | None = None
 
     @cached_property
     def hessian(self) -> Hessian:

@@ -133,7 +133,9 @@ class Run:
         iterate = self.iterate
         iterate.stall, iterate.eps_g = None, decision.eps_g or 0.0
         iterate.eigenstep = decision.eigenstep if isinstance(decision, Follow) else None
-        iterate.judge.measured_noise = max(iterate.judge.measured_noise, decision.noise)
+        if survey := decision.survey:
+            iterate.survey = survey
+            iterate.judge.measured_noise = max(iterate.judge.measured_noise, survey.noise)
         if isinstance(decision, Rescale):
             iterate.model = decision.model
             self._solver.scale()

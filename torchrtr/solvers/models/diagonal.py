@@ -10,7 +10,13 @@ from ...linalg.equilibration import Scaling
 from ...linalg.lanczos import Lanczos
 from ...linalg.norms import norm, normalized
 from ...linalg.operator import SmallestEigenvalue, SymmetricOperator
-from ...linalg.smallest_eigenvalue import lower_bound, refine, smallest_eigenvalue
+from ...linalg.smallest_eigenvalue import (
+    FAILURE_PROBABILITY,
+    is_bounded_below,
+    lowest_so_far,
+    refine,
+    smallest_eigenvalue,
+)
 from ...linalg.truncated_cg import ModelPath, Path, truncated_cg
 from ...objective import Point
 from ...objective.hessian import Hessian
@@ -90,14 +96,13 @@ class DiagonalModel(Model):
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
         scaling, stiffest = self.scaling, self.scaling.smallest
         margin = max(self._margin * self._norm, least_eps_h * stiffest * stiffest, least_margin)
-        lowest = lower_bound(self._lanczos, self._scaled, -margin, self._lanczos_budget)
-        is_established = lowest.lower_bound >= -margin
-        if self._may_use_dense and not is_established and lowest.value >= -margin:
-            assert self._dense is not None
+        is_established = self._is_bounded_below(-margin)
+        value, vector = lowest_so_far(self._lanczos, self._scaled, self._lanczos_budget)
+        if self._dense and self._may_use_dense and not is_established and value >= -margin:
             return self._dense.softest(least_eps_h, least_margin)
-        direction = cache(lambda: scaling(lowest.vector))
+        direction = cache(lambda: scaling(vector()))
         length = stiffest if scaling.is_uniform else norm(direction())
-        lambda_min = curvature = lowest.value / length / length
+        lambda_min = curvature = value / length / length
         if not scaling.is_uniform:
             budget = min(self._max_products, _MOST_REFINEMENTS)
             refined = refine(self.operator, scaling.precondition, direction(), budget)
@@ -105,11 +110,11 @@ class DiagonalModel(Model):
         return Softest(
             lambda_min,
             margin / stiffest / stiffest,
-            lowest.failure_probability if is_established else None,
+            FAILURE_PROBABILITY if is_established else None,
             lambda: direction() / length,
             curvature,
-            lowest.value,
-            direction() if abs(lowest.value) < margin else None,
+            value,
+            direction() if abs(value) < margin else None,
         )
 
     def lowest(self, tolerance: float, threshold: float | None = None) -> SmallestEigenvalue:
@@ -123,9 +128,12 @@ class DiagonalModel(Model):
         The decrement is at most ‖Sᵀg‖²/2λ, if the scaled eigenvalues are at least λ.
         """
         least = self._slope / (2 * noise) * self._slope
-        if not (self._max_products and self.scaling.is_uniform and least < _ROUGH):
-            return False
-        return lower_bound(self._lanczos, self._scaled, least, self._lanczos_budget).is_bounded
+        is_cheap = self._max_products > 0 and self.scaling.is_uniform and least < _ROUGH
+        return is_cheap and self._is_bounded_below(least)
+
+    def _is_bounded_below(self, threshold: float) -> bool:
+        dimension = self.operator.dimension
+        return is_bounded_below(self._lanczos, dimension, threshold, self._lanczos_budget)
 
     @cached_property
     def _slope(self) -> float:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from ...objective.noise import Survey
 from ..iterate import Eigenstep, Iterate, Probe
 from ..models.checked import Checked
 from ..result import Status
@@ -33,13 +34,13 @@ class Decision:
 
     Attributes:
         eps_g: the gradient norm below which the point was a candidate.
-        noise: the cost's noise if it was measured, and otherwise 0.
+        survey: of the cost's noise, if one was needed.
         warning: for the user.
     """
 
     eps_g: float | None = None
     curvature: Curvature = UNTESTED
-    noise: float = 0.0
+    survey: Survey | None = None
     warning: str | None = None
 
 

@@ -13,6 +13,7 @@ from ...linalg.operator import SmallestEigenvalue
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...manifolds.smooth import real_product
 from ...objective.noise import (
+    ROUNDINGS,
     VANISHED,
     Glance,
     Survey,
@@ -27,7 +28,7 @@ from ..models.checked import Checked, checked_model, holds_along
 from ..models.choice import for_a_verdict
 from ..models.model import Model, Newton, Softest
 from ..steps.solver import Solver
-from .thresholds import BEYOND_DOUBT, FAR, NEAREST, Tolerances
+from .thresholds import BEYOND_DOUBT, FAR, Tolerances
 
 # Random roundings to average over. A single one could miss the stiff directions.
 _ROUNDING_SAMPLES = 2
@@ -42,7 +43,7 @@ class Evidence:
         is_small: whether ‖grad‖ ≤ eps_g. If not, the method has stalled or a probe has led here.
         descent: how far the cost has come down.
         longest: the longest step that may be tried.
-        measured_noise: from a survey; 0 if none was needed.
+        known_survey: None until one is needed.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Evidence:
         self.is_small = self.point.grad_norm <= eps_g
         self.descent = solver.state.drop_to(self.point.loss)
         self.longest = solver.longest_step(self.point)
-        self.measured_noise = iterate.judge.measured_noise
+        self.known_survey = iterate.survey
         self._solver, self._claims = solver, claims
         self._checked = iterate.model
         # New random vectors at each iteration: the point must not depend on those in use.
@@ -95,8 +96,12 @@ class Evidence:
             return not self.glance.is_smooth
         return self._uses_model and self.point.objective.hessian_source == FINITE_DIFFERENCE
 
-    @cached_property
+    @property
     def survey(self) -> Survey:
+        self.known_survey = self.known_survey or self._survey()
+        return self.known_survey
+
+    def _survey(self) -> Survey:
         """Along a random u with |⟨u, Hu⟩| near the cost's rounding error."""
         point, judge = self.point, self.iterate.judge
         if judge.survey and judge.is_contradicted:
@@ -111,9 +116,7 @@ class Evidence:
             step = step * point.space.noise(self._generator)
         step = point.tangent.project(step)
         slope = abs(point.gradient.double().dot(step.double()).item())
-        found = survey(point, step, floor / max(slope, floor), judge.largest_noise)
-        self.measured_noise = max(self.measured_noise, found.noise)
-        return found
+        return survey(point, step, floor / max(slope, floor), judge.largest_noise)
 
     @property
     def lacks_a_slope(self) -> bool:
@@ -146,15 +149,15 @@ class Evidence:
         decrement, epsilon = self.newton.decrement, self.point.epsilon
         return (
             decrement > epsilon * self.descent
-            and decrement > self.rounding_cost / epsilon / (NEAREST * NEAREST)
+            and decrement > self.rounding_cost / epsilon / (ROUNDINGS * ROUNDINGS)
             and not self._is_short(epsilon)
         )
 
     @cached_property
     def rounding_cost(self) -> float:
-        """|⟨δ, Hδ⟩|/2 for a δ of `NEAREST` roundings: the rise from storing a minimizer."""
+        """|⟨δ, Hδ⟩|/2 for a δ of `ROUNDINGS` roundings: the rise from storing a minimizer."""
         steps = [
-            NEAREST * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
+            ROUNDINGS * rounding_step(self.point, self._generator) for _ in range(_ROUNDING_SAMPLES)
         ]
         hessian = self.model.hessian
         return max(abs(step.double().dot(hessian(step).double()).item()) for step in steps) / 2
@@ -163,10 +166,8 @@ class Evidence:
     def _clearance_cost(self) -> float:
         """2 ‖∇f‖ ‖c‖, for the gap c that a retraction keeps to the boundary."""
         point, total = self.point, 0.0
-        for k, (x, gradient) in enumerate(zip(point.values, point.euclidean_gradient, strict=True)):
-            clearance = point.space.geometries[k].manifold.clearance(x)
-            if clearance is None or not clearance.any():
-                continue
+        for k, clearance in point.clearances.items():
+            x, gradient = point.values[k], point.euclidean_gradient[k]
             vectors = [clearance if y is x else torch.zeros_like(y) for y in point.values]
             bend = real_product(clearance, self.iterate.hessian.euclidean(vectors)[k]).sum().item()
             rise = (clearance.norm() * gradient.norm()).item()

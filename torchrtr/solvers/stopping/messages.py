@@ -9,6 +9,10 @@ from .decisions import Verdict
 from .thresholds import Tolerances
 
 _GO_ON = "or call minimize again to go on"
+_AT_THE_BOUNDARY = (
+    "The point is as near to the manifold's boundary as its dtype allows, so the lowest cost may "
+    "lie on it."
+)
 MAX_ITER = Verdict("max_iter", f"Reached max_iter. Raise it, {_GO_ON}.")
 MAX_TIME = Verdict("max_time", f"Reached max_time. Raise it, {_GO_ON}.")
 MANY_REJECTIONS = Verdict(
@@ -34,7 +38,7 @@ def for_a_function(message: str) -> str:
     return message.replace(_GO_ON, "or start anew from the returned point")
 
 
-def claim(tolerances: Tolerances) -> Verdict:
+def claim(tolerances: Tolerances, *, at_the_boundary: bool = False) -> Verdict:
     """The verdict on a point that has passed every test."""
     eps_g, eps_h, *_ = tolerances
     slope = (
@@ -42,10 +46,11 @@ def claim(tolerances: Tolerances) -> Verdict:
         if eps_g is None
         else f"‖grad‖ ≤ {eps_g:.3g}"
     )
+    note = f" {_AT_THE_BOUNDARY}" if at_the_boundary else ""
     if eps_h == math.inf:
-        return Verdict("first_order", f"{slope}.", converged=True)
+        return Verdict("first_order", f"{slope}.{note}", converged=True)
     curvature = "no curvature leads lower" if eps_h is None else f"λmin ≥ -{eps_h:.3g}"
-    return Verdict("second_order", f"{slope}, and {curvature}.", converged=True)
+    return Verdict("second_order", f"{slope}, and {curvature}.{note}", converged=True)
 
 
 def undecided(tolerances: Tolerances, eps_h: float | None) -> Verdict:
@@ -77,13 +82,9 @@ def no_descent(point: Point, lambda_min: float) -> Verdict:
 
 
 def stalled(point: Point, reason: str, remedy: str) -> Verdict:
-    pairs = zip(point.space.geometries, point.values, strict=True)
-    if any((gap := g.manifold.clearance(x)) is not None and gap.any() for g, x in pairs):
-        return Verdict(
-            "stalled",
-            f"{reason} The point is as near to the manifold's boundary as its dtype allows, so the "
-            "lowest cost may lie on it. For a minimum inside, add a term that grows towards it.",
-        )
+    if point.clearances:
+        inside = "For a minimum inside, add a term that grows towards it."
+        return Verdict("stalled", f"{reason} {_AT_THE_BOUNDARY} {inside}")
     finer = "use float64 or " if _has_finer_dtype(point) else ""
     return Verdict(
         "stalled",

@@ -63,17 +63,15 @@ def _backtrack(evidence: Evidence) -> Probe | None:
 
 def _where_unresolved(evidence: Evidence) -> Probe | None:
     """Along directions whose slope and curvature may both be rounding errors."""
-    point, noise = evidence.point, evidence.noise
+    point, noise, found = evidence.point, evidence.noise, []
     for step in evidence.newton.unresolved:
         if not 0 < (length := norm(step)) < math.inf:
             continue
         slope = abs(point.gradient.dot(step / length).item())
         longest = min(_MISJUDGED * length, evidence.longest)
-        if slope * length > noise and (
-            probe := by_costs(point, step / length, noise / slope, longest, noise)
-        ):
-            return probe
-    return None
+        if slope * length > noise:
+            found.append(by_costs(point, step / length, noise / slope, longest, noise))
+    return min(filter(None, found), key=lambda probe: probe.point.loss, default=None)
 
 
 def _below_the_noise(evidence: Evidence) -> Probe | None:

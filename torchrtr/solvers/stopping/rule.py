@@ -71,11 +71,12 @@ class CriticalPointRule:
             if self.solver.second_order and not iterate.stall:
                 raise
             decision = Stop(messages.KINK)
-        if probe := self._way_back(iterate) if isinstance(decision, Stop) else None:
+        is_last = isinstance(decision, Stop)
+        if probe := self._way_back(iterate) if is_last else self._shortcut(iterate):
             decision = Jump(probe, curvature=decision.curvature)
         if isinstance(decision, Stop) and decision.verdict.status != "stalled":
             eps_g = max(eps_g, iterate.point.grad_norm)
-        return replace(decision, eps_g=eps_g, noise=evidence.measured_noise)
+        return replace(decision, eps_g=eps_g, survey=evidence.known_survey)
 
     def _test_smoothness(self, evidence: Evidence) -> Decision | Test:
         """Derivatives say nothing at a kink, or if they are not the cost's."""
@@ -96,11 +97,11 @@ class CriticalPointRule:
         """The default eps_g: gᵀ|H|⁻¹g/2 is within the noise, and no search gains more."""
         iterate, solver = evidence.iterate, self.solver
         can_rescale = solver.may_scale and not (solver.is_scaled and iterate.stall)
+        if iterate.point.grad_norm == 0 or not iterate.point.tangent.dimension:
+            return Test.PASSED
         if not self.has_default_eps_g:  # Scaled steps may yet reach the tolerance.
             is_short_of_it = can_rescale and not evidence.is_small
             return Rescale(evidence.checked) if is_short_of_it else Test.PASSED
-        if iterate.point.grad_norm == 0:
-            return Test.PASSED
         if can_rescale and not evidence.is_settled:
             return Rescale(evidence.checked)
         if can_rescale and not iterate.stall and evidence.slopes_show_a_gain:
@@ -157,7 +158,7 @@ class CriticalPointRule:
         elif eps_h != math.inf and curvature.failure_probability is None:
             verdict = messages.undecided(self.tolerances, curvature.eps_h)
         else:
-            verdict = messages.claim(self.tolerances)
+            verdict = messages.claim(self.tolerances, at_the_boundary=bool(point.clearances))
         return Stop(verdict, curvature=curvature)
 
     def _refute(self, evidence: Evidence, verdict: Verdict) -> Decision:
