@@ -104,6 +104,44 @@ def cosines(rng):
     return Problem(lambda y: (1 + y.cos()).sum(), [start], optimum=0.0, terms=n)
 
 
+def rings(rng):
+    """A whole sphere of minima around a bump, beside stiff directions; from the top or anywhere."""
+    n = dimension(rng) + 1
+    count, is_bell = int(rng.integers(2, min(n, 4) + 1)), rng.random() < 0.5
+    basis = exact(orthogonal(rng, n) if rng.random() < 0.5 else np.eye(n))
+    weights = exact(10 ** rng.uniform(0, 2, n - count))
+
+    def cost(y):
+        z = like(basis, y) @ y
+        square = z[:count] @ z[:count]
+        bump = (-square / 2).exp() + square / 128 if is_bell else (square - 1) ** 2
+        return bump + like(weights, y) @ z[count:] ** 2
+
+    start = exact(rng.normal(size=n) * rng.choice([0, 0, 1]))
+    return Problem(cost, [start], optimum=(1 + math.log(64)) / 64 if is_bell else 0.0)
+
+
+def rigid_fit(rng):
+    """The motion that aligns two noisy clouds, which lie up to 1,000 of their widths away."""
+    n = int(rng.integers(2, 4))
+    source = exact(rng.normal(size=(30, n)) + 10 ** rng.uniform(0, 3))
+    turn = orthogonal(rng, n)
+    turn[:, 0] *= np.linalg.det(turn)
+    target = exact(source.numpy() @ turn.T + 1 + 0.01 * rng.normal(size=source.shape))
+
+    def cost(pose):
+        moved = like(source, pose) @ pose[:n, :n].T + pose[:n, n]
+        return (moved - like(target, pose)).square().mean()
+
+    # Kabsch's closed form. The clouds are so alike that the best orthogonal matrix is a rotation.
+    left, _, right = torch.linalg.svd((target - target.mean(0)).T @ (source - source.mean(0)))
+    best = torch.eye(n + 1, dtype=F64)
+    best[:n, :n] = left @ right
+    best[:n, n] = target.mean(0) - best[:n, :n] @ source.mean(0)
+    start = torch.eye(n + 1, dtype=F64)
+    return Problem(cost, [start], [rt.SpecialEuclidean()], cost(best).item())
+
+
 def eigenvectors(rng):
     """The lowest subspace of a covariance in mixed units, from a saddle or anywhere."""
     n = dimension(rng) + 2
@@ -145,7 +183,7 @@ def fit_on_a_manifold(rng):
 
 
 FAMILIES = [least_squares, logistic_regression, rosenbrock, wells, cosines, eigenvectors]
-FAMILIES += [fit_on_a_manifold] * 4
+FAMILIES += [rings, rigid_fit, *[fit_on_a_manifold] * 4]
 
 
 class Disguise:
