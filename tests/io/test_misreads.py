@@ -364,3 +364,9 @@ def test_compressed_arrays_may_be_large_only_if_they_are_mostly_zeros(read):
     np.savez_compressed(file := io.BytesIO(), np.ones((3000, 3000), dtype=bool))
     with pytest.raises(sdp.FileError, match="unpack it first"):
         read(file.getvalue())
+
+
+def test_graph6_without_its_header_is_known_by_its_suffix(read):
+    with pytest.raises(sdp.FileError, match="graph6") as caught:
+        read("D|C\n", "graph.g6")
+    assert edges(read("D|C\n", "graph.g6", **first_advice(caught.value))) == {("C", "D"): 1}

@@ -34,9 +34,14 @@ _STARTS = {
 _NOT_READ = {
     r"\s*(strict\s+)?(di)?graph\b[^\n{]{0,100}\n?\{": "Graphviz's DOT",
     r'\s*(\[\s*)?\{\s*"': "JSON",
+    r">>((di)?graph|sparse)6<<": "graph6 or sparse6",
     r"(?is)\s*<(!doctype html|html)": "a web page, perhaps in place of a download",
     r"(?s)\s*<\?xml.*<Workbook": "a spreadsheet",
     r"\s*<\?xml": "XML, but neither GraphML nor GEXF",
+}
+_SUFFIXES_NOT_READ = {
+    **dict.fromkeys([".adjlist", ".lgl", ".tgf"], "an adjacency list or a TGF file"),
+    **dict.fromkeys([".g6", ".s6", ".d6"], "graph6 or sparse6"),
 }
 _QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"([^"]|"")*("(?=[,;\t|\n])|\Z)')
 # After any comments, the opening words come within so many characters.
@@ -183,11 +188,16 @@ def _format_by_shape(table: Table, header: bool | None, columns: Columns) -> str
     if is_konect(table):
         return "konect"
     is_networkx = any(re.match(r"# GMT \w{3} \w{3} ", text) for _, text in table.comments[:3])
-    if is_networkx or table.file.source.suffix in (".adjlist", ".lgl", ".tgf"):
+    if what := _SUFFIXES_NOT_READ.get(".adjlist" if is_networkx else table.file.source.suffix):
         raise table.file.error(
             table.rows[0][0],
-            "this is an adjacency list or a TGF file. Save the graph with one edge in each row; "
-            f"if it has that, give {option('format', 'edges')}.",
+            f"this is {what}. Save the graph with one edge in each row; if it has that, give "
+            f"{option('format', 'edges')}.",
+        )
+    if columns is None and _lists_neighbours(table):
+        raise table.file.error(
+            table.rows[0][0],
+            "this is an adjacency list. Save the graph with one edge in each row, and no colon.",
         )
     if looks_like_sdpa(table.file) and len(table.rows[-1][1]) not in (2, 3):
         raise table.file.error(
@@ -204,6 +214,14 @@ def _format_by_shape(table: Table, header: bool | None, columns: Columns) -> str
     if matrices.is_adjacency_matrix(table):
         return "matrix"
     return "gset" if header is None and counted.is_gset(table) else "edges"
+
+
+def _lists_neighbours(table: Table) -> bool:
+    """Whether the rows are like `0: 1 2` or `0: 1, 2`."""
+    rows = [fields for _, fields in table.rows]
+    return all(re.fullmatch(r"[^\s:]+:|\d+: \d+", row[0]) for row in rows) and any(
+        len(" ".join(row).split()) > 2 and not row[-2:][0].endswith(":") for row in rows
+    )
 
 
 def _refuse_columns(source: Source, format: str, columns: Columns) -> None:
