@@ -370,3 +370,24 @@ def test_graph6_without_its_header_is_known_by_its_suffix(read):
     with pytest.raises(sdp.FileError, match="graph6") as caught:
         read("D|C\n", "graph.g6")
     assert edges(read("D|C\n", "graph.g6", **first_advice(caught.value))) == {("C", "D"): 1}
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("source,target,2020\na,b,2\nb,c,5\n", PATH),
+        ("count,word1,word2\n2,a,b\n5,b,c\n", PATH),
+        ("2,a,b\n5,b,c\n", PATH),
+        ("n,item1,item2\n5,1,2\n7,2,3\n", {("1", "2"): 5, ("2", "3"): 7}),
+        ("item1,n,item2\n1,5,2\n2,7,3\n", {("1", "2"): 5, ("2", "3"): 7}),
+    ],
+)
+def test_the_advice_for_unusual_headers_finds_the_edges(read, content, expected):
+    with pytest.raises(sdp.FileError) as caught:
+        read(content)
+    assert edges(read(content, **first_advice(caught.value))) == expected
+
+
+def test_vertices_may_be_named_source_and_target(read):
+    graph = read("source,target,2\nsource,a,5\n")
+    assert edges(graph) == {("source", "target"): 2, ("a", "source"): 5}

@@ -136,6 +136,16 @@ def _by_name(body: Table, heading: Row) -> list[int] | None:
                 f"{option('columns', (0, 1, 2))}.",
             )
         ends = [k for k in range(3) if k not in weights][:2]
+        stems = [name[:-1] for name in plain]  # As of item1 and item2.
+        twins = [k for k, stem in enumerate(stems) if stem and stems.count(stem) == 2]
+        if not weights and twins and twins != ends:
+            rest = [k for k in range(3) if k not in twins]
+            raise file.error(
+                line,
+                f"{names[twins[0]]!r} and {names[twins[1]]!r} may be the ends. If so, give "
+                f"{option('columns', (*twins, *rest))}, or {option('columns', tuple(twins))} for "
+                f"no weights; if not, {option('columns', (0, 1, 2))}.",
+            )
         file.notes.append(f"used the columns {names[ends[0]]!r} and {names[ends[1]]!r} as the ends")
     if not weights:
         sample = body.rows[0][1]
@@ -195,11 +205,15 @@ def _by_position(body: Table, width: int) -> list[int]:
                 f"{option('columns', (0, 1, 2) if looks_numeric(rows[0][2]) else (0, 1))}.",
             )
         if not any(looks_numeric(last) or marks_missing(last) for last in lasts):
-            is_indexed = all(map(looks_numeric, firsts)) and not any(map(looks_numeric, middles))
+            # The first row may be a header.
+            leads = all(looks_numeric(row[0]) for row in rows[1:] or rows)
+            places: tuple[int, ...] = (0, 1)
+            if leads and not any(map(looks_numeric, middles)):
+                places = (1, 2) if counts_rows(body.rows) else (1, 2, 0)
             raise file.error(
                 line,
-                f"{shorten(rows[0][2])} is no weight. Say which columns hold the ends, as in "
-                f"{option('columns', (1, 2) if is_indexed else (0, 1))}.",
+                f"{shorten(rows[0][2])} is no weight. Say which columns hold the ends and any "
+                f"weight, as in {option('columns', places)}.",
             )
         is_path = all(row[1] == following[0] for row, following in itertools.pairwise(rows))
         if len(rows) > 3 and counts_rows(body.rows) and len(lasts) > 1 and not is_path:

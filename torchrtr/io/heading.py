@@ -50,6 +50,12 @@ def find_heading(
                 )
     else:
         _skip_titles(table, first, first)
+        if not first and _names_only_the_ends(rows):
+            raise table.file.error(
+                rows[0][0],
+                f"{shorten(' | '.join(rows[0][1]))} may be a header or an edge. Give "
+                f"{option('header', True)} or {option('header', False)}.",
+            )
     if first and len(rows[first - 1][1]) == width:
         return rows[first - 1], first
     if not header and (is_default or _stands_apart(rows[first:]) or _may_count(table.after(first))):
@@ -194,6 +200,13 @@ def _stands_apart(rows: list[Row]) -> bool:
     later = {name for _, fields in rows[1:] for name in fields[:2]}
     is_among_numbers = len(rows) > 100 and all(map(looks_numeric, rows[0][1]))
     return bool(later) and later.isdisjoint(rows[0][1][:2]) and not is_among_numbers
+
+
+def _names_only_the_ends(rows: list[Row]) -> bool:
+    """Whether the first row is like `source,target,2020`, and no other has those vertices."""
+    ends = plain_names(rows[0][1][:2])
+    is_named = set(ends) <= {*_PLAIN_ROLES, "from", "to"} and ends_in(ends) is not None
+    return is_named and _stands_apart(rows)
 
 
 def _may_count(table: Table) -> bool:
