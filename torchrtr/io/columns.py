@@ -20,6 +20,7 @@ from .heading import (
 )
 from .table import Table
 
+TOTALS = r"(grand )?totals?:?|sum:?"
 _NO_WEIGHT = re.compile(r".*(time|stamp|date|year|epoch|id|index|key|type|label)|ts?|unnamed\d*|")
 # Numbers that a wrong separator has left joined to each other, or to punctuation.
 _DEBRIS = re.compile(r"(?=.*[\s,;:()\[\]])[\d\s,;:.()\[\]+-]+")
@@ -32,6 +33,8 @@ def edges_and_columns(
 ) -> tuple[Table, list[int]]:
     """The rows that are edges, and the columns of their tail, head and perhaps weight."""
     width = Counter(len(fields) for _, fields in reversed(table.rows)).most_common(1)[0][0]
+    if columns is None:
+        _check_not_a_matrix(table)
     names, first = find_heading(table, header, width, columns)
     body, file = table.after(first), table.file
     if not body:
@@ -62,9 +65,25 @@ def edges_and_columns(
             )
     _check_ends(body, places[:2])
     line, (label, *_) = body.rows[-1]
-    if 0 not in places and re.fullmatch(r"(grand )?totals?:?|sum:?", label, re.IGNORECASE):
+    if 0 not in places and re.fullmatch(TOTALS, label, re.IGNORECASE):
         raise file.error(line, "this row holds totals, not an edge. Remove it.")
     return body, places
+
+
+def _check_not_a_matrix(table: Table) -> None:
+    """Refuse a square of numbers with names along two sides. They differ, or it had been read."""
+    (line, (corner, *labels)), rows = table.rows[0], [row for _, row in table.rows[1:]]
+    if len(rows) != len(labels) or (corner and len(labels) < 3) or not rows:
+        return
+    firsts = [row[0] for row in rows]
+    is_named = sorted(firsts) == sorted(labels) or not (corner or any(map(looks_numeric, firsts)))
+    is_square = all(looks_numeric(cell) or not cell for row in rows for cell in row[1:])
+    if is_named and is_square and firsts != labels and not ends_in([corner, *labels]):
+        raise table.file.error(
+            line,
+            "this looks like an adjacency matrix, but its rows and its columns are named "
+            "differently. Give both the same names, in the same order.",
+        )
 
 
 def _check_ends(body: Table, places: list[int]) -> None:

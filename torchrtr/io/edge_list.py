@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .attributed import Columns
-from .columns import edges_and_columns
+from .columns import TOTALS, edges_and_columns
 from .fields import (
     is_comment,
     is_spreadsheet_error,
@@ -21,6 +21,8 @@ from .graph import Graph
 from .table import Table
 
 _KONECT = re.compile(r'[\s"]*%[\s",;]*(sym|asym|bip)[\s",;]+[a-z]+[\s",;]*', re.IGNORECASE)
+# A spreadsheet's totals, an SQL shell's count, or the fence that ends a block of Markdown.
+_FOOTER = re.compile(rf"{TOTALS}|\(\d+ rows?\)|```", re.IGNORECASE)
 # float64 holds every whole number below this.
 _EXACT = 2**53
 
@@ -65,7 +67,11 @@ def _require_fields(body: Table, places: list[int]) -> None:
     for line, fields in body.rows:
         if len(fields) <= last or not all(fields[place] for place in places):
             what = "two vertices and a weight" if len(places) == 3 else "two vertices"
-            hint = " The file may be truncated." if line == body.file.last_line else ""
+            hint = ""
+            if _FOOTER.fullmatch(fields[0]):
+                hint = " This is a footer. Remove it."
+            elif line == body.file.last_line:
+                hint = " If this is a footer, remove it; otherwise the file may be truncated."
             raise body.file.error(
                 line, f"expected {what}, but found {shorten(' | '.join(fields))}.{hint}"
             )

@@ -20,6 +20,7 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _CONTENT = re.compile(r"[^\s,;|]")
 
 Line = tuple[int, str]
@@ -60,7 +61,9 @@ class TextFile:
         if control := _CONTROL.search(text):
             raise self.error(
                 text.count("\n", 0, control.start()) + 1,
-                "this is binary data, not text. Save it as plain text or CSV.",
+                "this holds a terminal's colour codes. Write the file again with colours off."
+                if _COLOUR.match(text, control.start())
+                else "this is binary data, not text. Save it as plain text or CSV.",
             )
         lines = []
         for number, line in enumerate(text.split("\n"), 1):
