@@ -216,9 +216,8 @@ def _may_count(table: Table) -> bool:
 
 def _skip_titles(table: Table, count: int, first_edge: int) -> None:
     """Drop leading rows, unless they look like edges that went wrong."""
-    vertices = (
-        {name for _, fields in table.rows[first_edge:] for name in fields[:2]} if count else set()
-    )
+    below = table.rows[first_edge:] if count else []
+    vertices = {name for _, fields in below if len(fields) > 1 for name in fields[:2]}
     for line, fields in table.rows[:count]:
         names_a_vertex = (len(fields) <= 4 and fields[0] in vertices) or (
             1 < len(fields) <= 3 and fields[1] in vertices and not looks_numeric(fields[1])
