@@ -11,7 +11,7 @@ Each function raises ValueError outside its theorem's hypotheses.
 
 import math
 
-from ._options import check_number
+from ._support.options import check_number
 
 __all__ = ["armijo", "armijo_evaluations", "fixed_step", "rtr_first_order", "rtr_second_order"]
 

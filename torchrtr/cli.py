@@ -15,7 +15,7 @@ import scipy.sparse
 import torch
 
 from . import _kernels, sdp
-from ._options import check_integer, check_number
+from ._support.options import check_integer, check_number
 from ._version import __version__
 from .io import FORMATS, checked_columns
 from .io.output import Rows, check_writable

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 from torch.optim.swa_utils import AveragedModel
 
-from ._callers import calling_modules
-from ._sharding import is_sharded
-from ._storage import FIRST_FORMAT, check_format
-from ._warnings import warn
+from ._support.callers import calling_modules
+from ._support.sharding import is_sharded
+from ._support.storage import FIRST_FORMAT, check_format
+from ._support.warnings import warn
 from .manifolds import Grassmann, Manifold, Stiefel
 from .manifolds.base import RetractionChoice
 from .parameter import (

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from torch.optim import Optimizer
 
-from ._options import check_callable, check_integer
+from ._support.options import check_callable, check_integer
 from .objective import Closure, Point
 from .objective.data_parallel import is_first_rank
 from .objective.space import check_solvable

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from . import manifolds
-from ._precision import epsilon, widen
-from ._random import private_generator
-from ._sharding import from_whole, is_sharded, whole
-from ._storage import FIRST_FORMAT, check_format
-from ._warnings import warn
+from ._support.precision import epsilon, widen
+from ._support.random import private_generator
+from ._support.sharding import from_whole, is_sharded, whole
+from ._support.storage import FIRST_FORMAT, check_format
+from ._support.warnings import warn
 from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice
 from .manifolds.capabilities import Capabilities

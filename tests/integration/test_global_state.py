@@ -11,8 +11,8 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 import torchrtr as rt
-from torchrtr._modes import full_precision
-from torchrtr._warnings import collected_warnings, warn
+from torchrtr._support.modes import full_precision
+from torchrtr._support.warnings import collected_warnings, warn
 from torchrtr.objective.kernels import plain_attention, without_cudnn
 
 HAS_BACKENDS = hasattr(torch.backends, "fp32_precision")

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrtr as rt
-from torchrtr import _factorizations
+from torchrtr._support import factorizations as _factorizations
 
 from helpers.cases import having, over
 from helpers.problems import randn

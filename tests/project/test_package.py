@@ -16,8 +16,7 @@ from torchrtr import _kernels
 from helpers.problems import ROOT
 
 LAYERS = [
-    {"_callers", "_factorizations", "_kernels", "_version", "_warnings"},
-    {"_elementwise", "_modes", "_options", "_precision", "_random", "_sharding", "_storage"},
+    {"_kernels", "_support", "_version"},
     {"manifolds", "linalg", "io"},
     {"parameter"},
     {"constraints", "objective"},

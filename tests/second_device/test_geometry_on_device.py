@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
-from torchrtr._factorizations import q_factor
+from torchrtr._support.factorizations import q_factor
 from torchrtr.manifolds.matrices import prompt_polar_factor
 
 from helpers.emulated_device import DEVICE, Counts

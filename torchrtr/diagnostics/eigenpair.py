@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import outside_the_compiler
-from .._options import check_integer, check_number
+from .._support.modes import outside_the_compiler
+from .._support.options import check_integer, check_number
 from ..linalg.norms import norm
 from ..objective import Closure, Derivatives
 from ..objective.hessian import Hessian

@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._modes import full_precision
-from .._precision import epsilon, widen
-from .._random import private_generator
+from .._support.modes import full_precision
+from .._support.precision import epsilon, widen
+from .._support.random import private_generator
 from ..manifolds import Manifold
 from ..manifolds.own_metric import tangent_space
 from ..parameter import ManifoldParameter

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._options import check_integer
-from .._precision import widen
-from .._random import private_generator
+from .._support.options import check_integer
+from .._support.precision import widen
+from .._support.random import private_generator
 from ..manifolds.own_metric import has_own_metric, tangent_space
 from ..manifolds.smooth import real_product
 from ..objective import Closure, Derivatives, Point

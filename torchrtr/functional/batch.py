@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._modes import outside_the_compiler
-from .._options import check_integer, check_number
-from .._warnings import collected_warnings, warn
+from .._support.modes import outside_the_compiler
+from .._support.options import check_integer, check_number
+from .._support.warnings import collected_warnings, warn
 from ..manifolds.branching import is_under_a_transform
 from ..monitor import open_writer
 from ..objective.batch import DATA_ERRORS, BatchObjective

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._random import private_generator
-from .._warnings import warn
+from .._support.random import private_generator
+from .._support.warnings import warn
 from ..manifolds import LevelSet
 from ..objective.batch import BatchObjective, BatchPoint
 from ..objective.kernels import without_cudnn

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._random import RandomState
+from .._support.random import RandomState
 from ..objective.closure import as_loss
 from ..objective.space import Values
 from .problem import Problem, map_tensors, require_reverse_mode

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
-from .._modes import autocast_types, eager_models, full_precision
-from .._precision import widen
-from .._random import devices_in_use
+from .._support.modes import autocast_types, eager_models, full_precision
+from .._support.precision import widen
+from .._support.random import devices_in_use
 from ..manifolds import Manifold
 from ..objective.kernels import plain_attention
 from ..objective.space import Values, check_solvable

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import outside_the_compiler
-from .._options import check_choice
+from .._support.modes import outside_the_compiler
+from .._support.options import check_choice
 from ..linalg import NonFiniteProductError
 from ..manifolds.branching import is_under_a_transform
 from ..objective import Derivatives, Objective, Point

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from functools import partial
 
-from .._options import check_choice
+from .._support.options import check_choice
 from . import counted, matrices
 from .attributed import Columns
 from .edge_list import is_konect, read_edge_list, read_konect

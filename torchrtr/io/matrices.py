@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._warnings import filtered_warnings
+from .._support.warnings import filtered_warnings
 from .counted import MOST_TITLES, after_titles, counts_of, header_and_body
 from .fields import LARGEST, integer, looks_numeric, numbers, shorten, whole_number
 from .graph import Graph, option

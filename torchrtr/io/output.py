@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._storage import FIRST_FORMAT
+from .._support.storage import FIRST_FORMAT
 
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._warnings import filtered_warnings
+from .._support.warnings import filtered_warnings
 from . import fields as parse
 from .fields import LARGEST, Row, is_comment, looks_numeric, shorten
 from .text import Line, TextFile

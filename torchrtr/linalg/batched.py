@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._factorizations import eigh
+from .._support.factorizations import eigh
 from . import Operator
 from .equilibration import BALANCED_WITHIN, LEAST_SHARE, MOST_ROUNDS, PROBES
 from .lanczos import least_overlap

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._factorizations import eigh, eigvalsh
+from .._support.factorizations import eigh, eigvalsh
 from . import Operator
 from .batched import norms
 from .dense import ROUNDINGS, ruiz_scales

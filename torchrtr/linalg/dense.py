@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._random import private_generator
+from .._support.random import private_generator
 from . import NonFiniteProductError, Operator
 from .norms import normalized
 from .operator import SmallestEigenvalue, SymmetricOperator

@@ -10,7 +10,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._support.precision import epsilon
 from . import NonFiniteProductError, Operator
 from .norms import normalized, unit_of
 

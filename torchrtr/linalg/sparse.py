@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._warnings import filtered_warnings
+from .._support.warnings import filtered_warnings
 
 
 def csr_tensor(row_starts: Tensor, columns: Tensor, values: Tensor, device: torch.device) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._support.precision import epsilon
 from . import NonFiniteProductError, Operator
 from .norms import norm
 

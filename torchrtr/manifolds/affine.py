@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._support.precision import epsilon
 from .base import real_entries
 from .capabilities import CLOSED_FORM
 from .constants import Constant, DefinedByTensors

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._precision import epsilon, widen, working_dtype
+from .._support.precision import epsilon, widen, working_dtype
 from .branching import everywhere
 from .capabilities import Capabilities
 from .from_projector import projector_derivative, projector_rank

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._options import warn_if_learnable
-from .._precision import widen
+from .._support.options import warn_if_learnable
+from .._support.precision import widen
 from .base import Manifold
 from .branching import is_transformed
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._factorizations import q_factor
-from .._options import check_integer
-from .._random import private_generator
+from .._support.factorizations import q_factor
+from .._support.options import check_integer
+from .._support.random import private_generator
 from .base import Manifold, real_entries
 from .branching import anywhere
 from .capabilities import CLOSED_FORM

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._options import check_integer
-from .._precision import epsilon
+from .._support.options import check_integer
+from .._support.precision import epsilon
 from .base import Manifold, real_entries
 from .boundary import scaled_to_the_point
 from .branching import anywhere, everywhere, is_tracked

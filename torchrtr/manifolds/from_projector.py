@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
-from .._random import private_generator
+from .._support.precision import epsilon
+from .._support.random import private_generator
 from .tangent_space import Curvature, Formulas
 
 

@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._support.precision import epsilon
 from .capabilities import CLOSED_FORM
 from .constants import Constant, DefinedByTensors
 from .grassmann import Grassmann

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._options import check_number
-from .._precision import epsilon, widen
-from .._warnings import warn
+from .._support.options import check_number
+from .._support.precision import epsilon, widen
+from .._support.warnings import warn
 from .base import Manifold
 from .branching import everywhere, greatest, is_tracked, is_transformed
 from .capabilities import CLOSED_FORM

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
-from .._random import private_generator
+from .._support.precision import epsilon
+from .._support.random import private_generator
 from .base import Manifold, flatten, real_entries
 from .branching import is_tracked
 from .retraction import Retraction, RetractionError

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._factorizations import q_factor
-from .._precision import epsilon
+from .._support.factorizations import q_factor
+from .._support.precision import epsilon
 from .base import Manifold
 from .branching import anywhere, everywhere, is_tracked
 from .matrices import (

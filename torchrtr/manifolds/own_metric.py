@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._precision import epsilon, precise
-from .._random import private_generator
+from .._support.precision import epsilon, precise
+from .._support.random import private_generator
 from .base import Manifold, real_entries
 from .smooth import real_product
 from .tangent_space import Curvature, TangentSpace

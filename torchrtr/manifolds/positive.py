@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._support.precision import epsilon
 from .base import Manifold
 from .boundary import scaled_to_the_point
 from .branching import anywhere

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._precision import epsilon, precise
+from .._support.precision import epsilon, precise
 from .base import Manifold
 from .boundary import scaled_to_the_point
 from .branching import anywhere, everywhere, is_tracked

@@ -15,9 +15,9 @@ from torch._C import _is_any_autocast_enabled
 from torch._C._autograd import _get_sequence_nr
 from torch.compiler import is_dynamo_compiling
 
-from .._modes import Function, autocast_types, exact_products, products_are_rounded
-from .._precision import working_dtype
-from .._warnings import warn
+from .._support.modes import Function, autocast_types, exact_products, products_are_rounded
+from .._support.precision import working_dtype
+from .._support.warnings import warn
 from .branching import anywhere
 
 Rounding = Callable[[Tensor, torch.dtype], Tensor]

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._factorizations import is_too_many_for_eigh
-from .._precision import epsilon
+from .._support.factorizations import is_too_many_for_eigh
+from .._support.precision import epsilon
 from .base import Manifold
 from .branching import anywhere, greatest, is_tracked
 from .capabilities import CLOSED_FORM

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from torch import Tensor
 
-from .._options import check_callable, check_number
+from .._support.options import check_callable, check_number
 from .precision_rule import Rounding, in_working_precision, rounded
 
 PolarForm = tuple[Tensor, Callable[[Tensor], Tensor]]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
+from .._support.precision import epsilon
 from .base import Manifold, real_entries
 from .branching import anywhere
 from .capabilities import FIXED_NORM

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._warnings import warn
+from .._support.warnings import warn
 from .base import Manifold
 
 # For each curvature that is still to be checked, whether a formula has used it; and the others.

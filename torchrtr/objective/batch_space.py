@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
-from .._random import generator_on
+from .._support.precision import epsilon
+from .._support.random import generator_on
 from ..manifolds import Manifold
 from ..manifolds.base import real_entries
 from ..manifolds.own_metric import tangent_space

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._modes import Switch
-from .._warnings import warn
+from .._support.modes import Switch
+from .._support.warnings import warn
 from .kernels import SWITCH_FOR
 from .replay import Replay
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .._options import check_number
+from .._support.options import check_number
 from .space import Space, Values
 
 

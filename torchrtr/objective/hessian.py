@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._random import private_generator
+from .._support.random import private_generator
 from ..linalg.operator import RowWise, SymmetricOperator, in_a_loop
 from .objective import AUTOGRAD, FINITE_DIFFERENCE, USER, OutOfTimeError
 from .point import Point

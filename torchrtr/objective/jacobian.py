@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._random import private_generator
+from .._support.random import private_generator
 from .point import Point
 
 # With so many random directions, the norm of a row is right within a factor of 2.

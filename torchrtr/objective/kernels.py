@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .._modes import Switch
+from .._support.modes import Switch
 
 
 @contextmanager

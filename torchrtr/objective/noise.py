@@ -20,8 +20,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._elementwise import Real
-from .._precision import epsilon
+from .._support.elementwise import Real
+from .._support.precision import epsilon
 from ..linalg.norms import norm
 from .point import Point
 

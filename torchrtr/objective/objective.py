@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._options import check_callable, check_choice
-from .._warnings import warn
+from .._support.options import check_callable, check_choice
+from .._support.warnings import warn
 from .closure import Closure, Evaluation, evaluate
 from .data_parallel import DataParallel
 from .replay import Replay

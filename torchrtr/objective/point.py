@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._precision import epsilon
-from .._warnings import warn
+from .._support.precision import epsilon
+from .._support.warnings import warn
 from ..linalg.norms import norm
 from ..manifolds.retraction import OffManifoldError, RetractionError
 from .closure import Evaluation, Gradients, differentiate, has_reentrant_checkpoint

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from .._random import generator_on, private_generator
+from .._support.random import generator_on, private_generator
 from ..linalg.norms import normalized
 from .noise import rounding_noise, survey
 from .point import Point

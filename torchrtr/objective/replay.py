@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._modes import CallersPrecision, eager_models, full_precision
-from .._random import RandomState, devices_in_use
+from .._support.modes import CallersPrecision, eager_models, full_precision
+from .._support.random import RandomState, devices_in_use
 
 # The functions that update running statistics, and where among their arguments those stand.
 _STATISTICS_AT = {

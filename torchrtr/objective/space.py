@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._precision import epsilon, widen, working_dtype
-from .._sharding import is_sharded
+from .._support.precision import epsilon, widen, working_dtype
+from .._support.sharding import is_sharded
 from ..manifolds import Euclidean
 from ..manifolds.base import flatten, real_entries
 from ..parameter import geometry_of

@@ -10,7 +10,7 @@ from torch.optim.adamw import adamw as torch_adamw
 from torch.optim.optimizer import ParamsT
 
 from .._kernels.steps import Coefficients
-from .._options import check_number
+from .._support.options import check_number
 from .base import Group
 from .blocks import Block
 from .fused import Fused, Moments

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._options import check_number
+from .._support.options import check_number
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
 from ..solvers.steps.line_search import GradientDescent, LineSearch

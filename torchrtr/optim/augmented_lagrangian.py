@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._modes import outside_the_compiler
-from .._options import check_callable, check_integer, check_number
+from .._support.modes import outside_the_compiler
+from .._support.options import check_callable, check_integer, check_number
 from ..linalg.norms import norm
 from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point

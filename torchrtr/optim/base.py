@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._modes import outside_the_compiler
-from .._options import check_callable, check_integer, check_number
-from .._storage import FORMAT_VERSION, check_format
+from .._support.modes import outside_the_compiler
+from .._support.options import check_callable, check_integer, check_number
+from .._support.storage import FORMAT_VERSION, check_format
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import check_closure
 from ..objective.data_parallel import DataParallel

@@ -7,8 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._precision import working_dtype
-from .._sharding import copies_of, from_local_rows, from_whole, is_sharded, local_part, whole
+from .._support.precision import working_dtype
+from .._support.sharding import (
+    copies_of,
+    from_local_rows,
+    from_whole,
+    is_sharded,
+    local_part,
+    whole,
+)
 from ..manifolds.own_metric import tangent_space
 from ..manifolds.tangent_space import TangentSpace
 from ..parameter import FLAT, geometry_of

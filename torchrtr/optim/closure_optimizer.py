@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from .._callers import calling_modules
-from .._modes import outside_the_compiler
+from .._support.callers import calling_modules
+from .._support.modes import outside_the_compiler
 from ..objective import Closure, Objective
 from ..objective.closure import check_closure
 from .base import Group, RiemannianOptimizer

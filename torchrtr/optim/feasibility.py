@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from .._modes import outside_the_compiler
-from .._sharding import largest_over, local_part
-from .._warnings import warn
+from .._support.modes import outside_the_compiler
+from .._support.sharding import largest_over, local_part
+from .._support.warnings import warn
 from ..parameter import geometry_of, is_constrained, restore_feasibility
 from .base import RiemannianOptimizer
 

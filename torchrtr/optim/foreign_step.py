@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._precision import working_dtype
-from .._sharding import local_part
+from .._support.precision import working_dtype
+from .._support.sharding import local_part
 from ..parameter import geometry_of, is_constrained
 from .base import parameters_of
 from .blocks import Block, State

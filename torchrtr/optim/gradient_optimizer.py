@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._kernels.steps import Coefficients, are_apart
-from .._modes import full_precision, outside_the_compiler
-from .._options import check_number
-from .._precision import working_dtype
-from .._warnings import warn
+from .._support.modes import full_precision, outside_the_compiler
+from .._support.options import check_number
+from .._support.precision import working_dtype
+from .._support.warnings import warn
 from ..objective import Closure, Objective
 from ..parameter import FLAT, geometry_of
 from ..solvers.steps.fixed_step import FixedStep

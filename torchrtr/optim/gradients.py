@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._sharding import is_sharded, on_any_rank, sum_over
+from .._support.sharding import is_sharded, on_any_rank, sum_over
 from ..objective import Closure
 from ..objective.closure import as_loss, check_closure, differentiate
 from .blocks import Block

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._options import check_integer
+from .._support.options import check_integer
 from ..objective import Derivatives
 from ..objective.data_parallel import DataParallel
 from ..solvers.state import DirectionState

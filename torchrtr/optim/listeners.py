@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._random import private_generator
+from .._support.random import private_generator
 from ..linalg import NonFiniteProductError
 from ..linalg.operator import SymmetricOperator
 from ..linalg.smallest_eigenvalue import extreme_eigenvalues

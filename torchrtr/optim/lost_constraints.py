@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._precision import widen, working_dtype
-from .._warnings import warn
+from .._support.precision import widen, working_dtype
+from .._support.warnings import warn
 from ..constraints import was_unconstrained
 from ..parameter import is_constrained, is_from_geoopt, warn_of_geoopt
 

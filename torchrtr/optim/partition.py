@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._sharding import is_cut_into_rows, is_sharded
+from .._support.sharding import is_cut_into_rows, is_sharded
 from ..parameter import geometry_of
 from .blocks import Block, Gathered, Rows, Shard, Stack, State, stored_names
 

@@ -8,8 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import full_precision
-from .._sharding import is_sharded, largest_over, local_part, meshes_of, on_any_rank, sum_over
+from .._support.modes import full_precision
+from .._support.sharding import (
+    is_sharded,
+    largest_over,
+    local_part,
+    meshes_of,
+    on_any_rank,
+    sum_over,
+)
 from ..manifolds.base import flatten
 from ..objective import Closure
 from ..parameter import FLAT, is_constrained

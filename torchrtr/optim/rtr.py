@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._options import check_callable, check_choice, check_integer, check_number
+from .._support.options import check_callable, check_choice, check_integer, check_number
 from ..linalg import Operator
 from ..objective import Derivatives, Point
 from ..objective.data_parallel import DataParallel

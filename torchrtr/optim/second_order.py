@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._options import check_callable, check_integer, check_number
+from .._support.options import check_callable, check_integer, check_number
 from ..objective import Closure
 from ..solvers.stopping.thresholds import Tolerances
 from .base import Group

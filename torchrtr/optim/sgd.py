@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd as torch_sgd
 
 from .._kernels.steps import Coefficients
-from .._options import check_number
+from .._support.options import check_number
 from .base import Group
 from .blocks import Block
 from .fused import Fused, Moments

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._sharding import on_any_rank
+from .._support.sharding import on_any_rank
 from ..manifolds.matrices import polar_factors
 from ..manifolds.retraction import RetractionError
 from .blocks import Block

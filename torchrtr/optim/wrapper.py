@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._modes import full_precision, outside_the_compiler
-from .._precision import working_dtype
-from .._storage import FORMAT_VERSION, check_format
+from .._support.modes import full_precision, outside_the_compiler
+from .._support.precision import working_dtype
+from .._support.storage import FORMAT_VERSION, check_format
 from ..objective import Closure
 from ..parameter import ManifoldParameter, is_constrained
 from .base import RiemannianOptimizer, parameters_of

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._options import check_integer, check_number
+from .._support.options import check_integer, check_number
 from .cost import Array, Cost, as_matrix, device_of, without_diagonal
 from .graph import Graph, as_graph
 from .rounding import round_to_signs

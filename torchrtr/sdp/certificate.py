@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._random import private_generator
+from .._support.random import private_generator
 from ..linalg import Operator
 from ..linalg.lanczos import Lanczos, least_overlap
 from .cholesky import Cholesky

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._random import private_generator
+from .._support.random import private_generator
 from ..linalg import Operator
 from .annealing import annealed, mixed
 from .cost import Cost

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._options import check_integer, check_number
+from .._support.options import check_integer, check_number
 from ..manifolds import Oblique
 from ..monitor import open_writer
 from .certificate import DOMINANCE

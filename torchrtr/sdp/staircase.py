@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.memory import empty
-from .._random import private_generator
+from .._support.random import private_generator
 from ..linalg import Operator
 from ..linalg.lanczos import Lanczos
 from ..manifolds import Oblique

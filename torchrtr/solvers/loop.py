@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from tqdm.auto import tqdm
 
-from .._warnings import warn
+from .._support.warnings import warn
 from ..objective import Closure, OutOfTimeError, Point
 from ..objective.data_parallel import is_first_rank
 from .iterate import Iterate, Stall

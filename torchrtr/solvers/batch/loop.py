@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._random import private_generator
+from ..._support.random import private_generator
 from ...linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
 from ...objective.batch import BatchObjective, BatchPoint
 from ...objective.closure import check_attached

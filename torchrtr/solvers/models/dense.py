@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._random import private_generator
+from ..._support.random import private_generator
 from ...linalg.dense import Spectrum, diagonalize
 from ...linalg.levenberg import LevenbergPath
 from ...linalg.norms import norm, normalized

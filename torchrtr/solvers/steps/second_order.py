@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from ..._elementwise import Real, greater, lesser, where
+from ..._support.elementwise import Real, greater, lesser, where
 from ...linalg import Operator
 from ...linalg.truncated_cg import ModelPath, ModelStep
 from ...objective import Point

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..._elementwise import Real, lesser, where
+from ..._support.elementwise import Real, lesser, where
 from ...linalg.truncated_cg import SHRINK, Path
 from ...objective import Point
 from ...objective.point import Improver

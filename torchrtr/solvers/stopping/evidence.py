@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..._random import private_generator
+from ..._support.random import private_generator
 from ...linalg.operator import SmallestEigenvalue
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...manifolds.smooth import real_product

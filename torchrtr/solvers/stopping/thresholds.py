@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._elementwise import Real
+from ..._support.elementwise import Real
 
 NEAREST = 16
 """A point within this many roundings of a minimizer counts as one. Near that of x⁴, no step gets

@@ -14,7 +14,7 @@ import torch
 
 # These wrap our functions, so their frames lie between ours and the user's.
 _NOT_THE_USER = (
-    os.path.dirname(__file__) + os.sep,
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
     os.path.dirname(torch.__file__) + os.sep,
     contextlib.__file__,
     functools.__file__,

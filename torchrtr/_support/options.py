@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ._warnings import warn
+from .warnings import warn
 
 
 def check_number(
