@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 from torchrtr import _kernels
-from torchrtr.manifolds import matrices
+from torchrtr.manifolds._formulas import matrices
 
 from helpers.cases import Frames, both_precisions, orthonormality
 from helpers.optimizers import closure_optimizers, every_optimizer, gradient_optimizers

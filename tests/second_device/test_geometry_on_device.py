@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchrtr as rt
 from torchrtr._support.factorizations import q_factor
-from torchrtr.manifolds.matrices import prompt_polar_factor
+from torchrtr.manifolds._formulas.matrices import prompt_polar_factor
 
 from helpers.emulated_device import DEVICE, Counts
 from helpers.problems import randn

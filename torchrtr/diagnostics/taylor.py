@@ -13,8 +13,8 @@ from torch import Tensor
 from .._support.options import check_integer
 from .._support.precision import widen
 from .._support.random import private_generator
+from ..manifolds._formulas.smooth import real_product
 from ..manifolds.own_metric import has_own_metric, tangent_space
-from ..manifolds.smooth import real_product
 from ..objective import Closure, Derivatives, Point
 from ..objective.hessian import Hessian
 from ..objective.noise import rounding_noise

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from .._support.modes import outside_the_compiler
 from .._support.options import check_integer, check_number
 from .._support.warnings import collected_warnings, warn
-from ..manifolds.branching import is_under_a_transform
+from ..manifolds._formulas.branching import is_under_a_transform
 from ..monitor import open_writer
 from ..objective.batch import DATA_ERRORS, BatchObjective
 from ..objective.batch_space import BatchSpace

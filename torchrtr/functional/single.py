@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.modes import outside_the_compiler
 from .._support.options import check_choice
 from ..linalg import NonFiniteProductError
-from ..manifolds.branching import is_under_a_transform
+from ..manifolds._formulas.branching import is_under_a_transform
 from ..objective import Derivatives, Objective, Point
 from ..objective.batch import BatchObjective
 from ..objective.batch_space import BatchSpace

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..manifolds.branching import is_transformed, is_under_a_transform
+from ..manifolds._formulas.branching import is_transformed, is_under_a_transform
 from .implicit import FirstOrderOnly
 from .problem import REVERSE_MODE_ONLY, Converted, map_tensors
 

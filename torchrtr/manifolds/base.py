@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from .._support.precision import epsilon, widen, working_dtype
-from .branching import everywhere
+from ._formulas.branching import everywhere
+from ._formulas.from_projector import projector_derivative, projector_rank
+from ._formulas.smooth import real_product, safe_sqrt
 from .capabilities import Capabilities
-from .from_projector import projector_derivative, projector_rank
 from .precision_rule import Rounding, computes_nothing, in_working_precision, is_ruled, rounded
 from .retraction import Retraction
-from .smooth import real_product, safe_sqrt
 from .tangent_space import Curvature, TangentSpace
 
 RetractionChoice = str | Retraction | Callable[[Tensor, Tensor], Tensor] | None

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support.options import warn_if_learnable
 from .._support.precision import widen
+from ._formulas.branching import is_transformed
 from .base import Manifold
-from .branching import is_transformed
 
 
 class Constant:

@@ -9,15 +9,15 @@ from torch import Tensor
 from .._support.factorizations import q_factor
 from .._support.options import check_integer
 from .._support.random import private_generator
+from ._formulas.branching import anywhere
+from ._formulas.implicit import finite_part
+from ._formulas.matrices import hermitian_part, identity_like, prompt_polar_factor, random_unitary
+from ._formulas.smooth import squared_norms
 from .base import Manifold, real_entries
-from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .fixed_rank import is_deficient, of_full_rank, singular_floor
-from .implicit import finite_part
-from .matrices import hermitian_part, identity_like, prompt_polar_factor, random_unitary
 from .precision_rule import computes_nothing
 from .retraction import Retraction
-from .smooth import squared_norms
 from .tangent_space import Curvature, TangentSpace
 
 # A factor that is zero, as LoRA starts one, is raised until LRᴴ is at most this large.

@@ -13,16 +13,16 @@ from torch import Tensor
 
 from .._support.options import check_integer
 from .._support.precision import epsilon
+from ._formulas.boundary import scaled_to_the_point
+from ._formulas.branching import anywhere, everywhere, is_tracked
+from ._formulas.implicit import finite_part, sylvester_solver, variation, with_derivatives
+from ._formulas.matrices import polar_factor, random_unitary, skew_part
+from ._formulas.smooth import real_product
+from ._formulas.truncation import Factors, leading_factors, row_projector, sketched_factors
 from .base import Manifold, real_entries
-from .boundary import scaled_to_the_point
-from .branching import anywhere, everywhere, is_tracked
 from .capabilities import CLOSED_FORM
-from .implicit import finite_part, sylvester_solver, variation, with_derivatives
-from .matrices import polar_factor, random_unitary, skew_part
 from .retraction import Retraction
-from .smooth import real_product
 from .tangent_space import Curvature, TangentSpace
-from .truncation import Factors, leading_factors, row_projector, sketched_factors
 
 # Below this share of the largest, a singular value is worth trying in another direction.
 _VANISHED = 1e-3

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .._support.precision import epsilon
+from ._formulas.matrices import hermitian_part, random_unitary, skew_part
 from .capabilities import CLOSED_FORM
 from .constants import Constant, DefinedByTensors
 from .grassmann import Grassmann
-from .matrices import hermitian_part, random_unitary, skew_part
 from .orthonormal import Orthonormal, WithFrameRetractions
 from .retraction import PolarForm
 from .stiefel import Stiefel

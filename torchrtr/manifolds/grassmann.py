@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .angles import ANGLE_OVER_SINE, SQUARED_HALF_ANGLE, half_sines_squared
+from ._formulas.angles import ANGLE_OVER_SINE, SQUARED_HALF_ANGLE, half_sines_squared
+from ._formulas.matrices import add_product, identity_like, polar_factor, random_unitary, skew_part
+from ._formulas.spectral import matrix_function, trace_function
 from .base import real_entries
 from .capabilities import FIXED_NORM
-from .matrices import add_product, identity_like, polar_factor, random_unitary, skew_part
 from .orthonormal import Orthonormal, is_wide, on_columns, tall
-from .spectral import matrix_function, trace_function
 
 
 @dataclass(frozen=True)

@@ -15,18 +15,18 @@ from torch import Tensor, nn
 from .._support.options import check_number
 from .._support.precision import epsilon, widen
 from .._support.warnings import warn
-from .base import Manifold
-from .branching import everywhere, greatest, is_tracked, is_transformed
-from .capabilities import CLOSED_FORM
-from .precision_rule import Rounding, rounded
-from .retraction import OffManifoldError, Retraction
-from .smooth import (
+from ._formulas.branching import everywhere, greatest, is_tracked, is_transformed
+from ._formulas.smooth import (
     angle_over_sinh,
     cosh_of_root,
     double_angle_over_sinh,
     sinh_over_argument,
     tanh_over_argument,
 )
+from .base import Manifold
+from .capabilities import CLOSED_FORM
+from .precision_rule import Rounding, rounded
+from .retraction import OffManifoldError, Retraction
 from .tangent_space import Curvature, Scaled, TangentSpace
 from .untrained import watch
 

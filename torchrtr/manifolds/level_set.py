@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._support.precision import epsilon
 from .._support.random import private_generator
+from ._formulas.branching import is_tracked
 from .base import Manifold, flatten, real_entries
-from .branching import is_tracked
 from .retraction import Retraction, RetractionError
 from .tangent_space import Curvature, TangentSpace
 

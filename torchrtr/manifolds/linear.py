@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ._formulas.matrices import hermitian_part, skew_part
+from ._formulas.smooth import real_product
 from .base import Manifold, real_entries
 from .capabilities import CLOSED_FORM
-from .matrices import hermitian_part, skew_part
 from .precision_rule import computes_nothing
 from .retraction import Retraction
-from .smooth import real_product
 
 
 class Flat(Manifold):

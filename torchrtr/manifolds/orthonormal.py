@@ -10,9 +10,8 @@ from torch import Tensor
 
 from .._support.factorizations import q_factor
 from .._support.precision import epsilon
-from .base import Manifold
-from .branching import anywhere, everywhere, is_tracked
-from .matrices import (
+from ._formulas.branching import anywhere, everywhere, is_tracked
+from ._formulas.matrices import (
     add_product,
     exponential,
     gram_error,
@@ -23,6 +22,7 @@ from .matrices import (
     skew_part,
     with_polar_derivatives,
 )
+from .base import Manifold
 from .retraction import PolarForm, Retraction
 from .tangent_space import Curvature
 

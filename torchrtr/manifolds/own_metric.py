@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support.precision import epsilon, precise
 from .._support.random import private_generator
+from ._formulas.smooth import real_product
 from .base import Manifold, real_entries
-from .smooth import real_product
 from .tangent_space import Curvature, TangentSpace
 
 # The metric of a copy is a dense matrix, from one backward pass for each of its real entries.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._support.precision import epsilon
+from ._formulas.boundary import scaled_to_the_point
+from ._formulas.branching import anywhere
 from .base import Manifold
-from .boundary import scaled_to_the_point
-from .branching import anywhere
 from .capabilities import CLOSED_FORM
 from .precision_rule import computes_nothing, rounded
 from .retraction import Retraction

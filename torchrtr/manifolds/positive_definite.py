@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from .._support.precision import epsilon, precise
+from ._formulas.boundary import scaled_to_the_point
+from ._formulas.branching import anywhere, everywhere, is_tracked
+from ._formulas.implicit import eigenpairs, eigenvalues, finite_part, variation
+from ._formulas.matrices import add_product, exponential, hermitian_part, identity_like
+from ._formulas.smooth import real_product, squared_norms
+from ._formulas.spectral import Eigenpairs, Scalar, matrix_function, trace_function
 from .base import Manifold
-from .boundary import scaled_to_the_point
-from .branching import anywhere, everywhere, is_tracked
 from .capabilities import CLOSED_FORM
-from .implicit import eigenpairs, eigenvalues, finite_part, variation
-from .matrices import add_product, exponential, hermitian_part, identity_like
 from .precision_rule import rounded
 from .retraction import OffManifoldError, Retraction
-from .smooth import real_product, squared_norms
-from .spectral import Eigenpairs, Scalar, matrix_function, trace_function
 from .tangent_space import Curvature, TangentSpace
 
 # A step of length r multiplies the condition number by up to exp(√2 r).

@@ -18,7 +18,7 @@ from torch.compiler import is_dynamo_compiling
 from .._support.modes import Function, autocast_types, exact_products, products_are_rounded
 from .._support.precision import working_dtype
 from .._support.warnings import warn
-from .branching import anywhere
+from ._formulas.branching import anywhere
 
 Rounding = Callable[[Tensor, torch.dtype], Tensor]
 

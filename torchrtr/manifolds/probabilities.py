@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._support.factorizations import is_too_many_for_eigh
 from .._support.precision import epsilon
+from ._formulas.branching import anywhere, greatest, is_tracked
+from ._formulas.implicit import variation, with_derivatives
 from .base import Manifold
-from .branching import anywhere, greatest, is_tracked
 from .capabilities import CLOSED_FORM
-from .implicit import variation, with_derivatives
 from .positive import made_positive, rounded_above_zero
 from .retraction import Retraction
 from .sphere import Sphere

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .angles import parallel_in_the_group, relative_log, squared_angles
-from .branching import anywhere
-from .capabilities import FIXED_NORM
-from .implicit import finite_part
-from .matrices import (
+from ._formulas.angles import parallel_in_the_group, relative_log, squared_angles
+from ._formulas.branching import anywhere
+from ._formulas.implicit import finite_part
+from ._formulas.matrices import (
     orientation,
     orthonormal_product,
     polar_factor,
     skew_part,
     with_polar_derivatives,
 )
+from .capabilities import FIXED_NORM
 from .orthonormal import Orthonormal
 
 

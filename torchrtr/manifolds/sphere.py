@@ -7,12 +7,8 @@ import torch
 from torch import Tensor
 
 from .._support.precision import epsilon
-from .base import Manifold, real_entries
-from .branching import anywhere
-from .capabilities import FIXED_NORM
-from .precision_rule import computes_nothing
-from .retraction import Retraction
-from .smooth import (
+from ._formulas.branching import anywhere
+from ._formulas.smooth import (
     arcsin_squared,
     cos_of_root,
     double_angle_over_sine,
@@ -21,6 +17,10 @@ from .smooth import (
     sinc_of_root,
     squared_norms,
 )
+from .base import Manifold, real_entries
+from .capabilities import FIXED_NORM
+from .precision_rule import computes_nothing
+from .retraction import Retraction
 from .tangent_space import Curvature
 
 

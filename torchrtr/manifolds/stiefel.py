@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .angles import parallel_in_the_group, relative_log, squared_angles
+from ._formulas.angles import parallel_in_the_group, relative_log, squared_angles
+from ._formulas.branching import anywhere
+from ._formulas.matrices import add_product, orientation
+from ._formulas.shooting import stiefel_log
+from ._formulas.smooth import real_product
 from .base import real_entries
-from .branching import anywhere
 from .capabilities import FIXED_NORM
-from .matrices import add_product, orientation
 from .orthonormal import Orthonormal, on_columns
-from .shooting import stiefel_log
-from .smooth import real_product
 from .sphere import Sphere
 
 

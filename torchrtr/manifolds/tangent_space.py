@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from .smooth import squared_norms
+from ._formulas.smooth import squared_norms
 
 Curvature = Callable[[Tensor, Tensor], Tensor]
 """(u, base) ↦ base + W(u), for the Hessian's curvature term W. The sum is often one kernel."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.sparse import csr_tensor, quiet_csr
-from ..manifolds.branching import is_transformed
+from ..manifolds._formulas.branching import is_transformed
 
 
 class QuadraticForm:

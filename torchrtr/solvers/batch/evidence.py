@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.batched import dot, norms
-from ...manifolds.smooth import real_product
+from ...manifolds._formulas.smooth import real_product
 from ...objective.batch import BatchPoint
 from ...objective.hessian_check import TOLERANCE
 from ...objective.noise import GROWTH, simpson_rise

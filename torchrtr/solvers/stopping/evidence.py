@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._support.random import private_generator
 from ...linalg.operator import SmallestEigenvalue
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
-from ...manifolds.smooth import real_product
+from ...manifolds._formulas.smooth import real_product
 from ...objective.noise import (
     ROUNDINGS,
     VANISHED,

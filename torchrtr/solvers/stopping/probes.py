@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.norms import norm
-from ...manifolds.smooth import real_product
+from ...manifolds._formulas.smooth import real_product
 from ...objective import Point
 from ...objective.noise import GROWTH, ROUNDINGS, rounding_noise
 from ..iterate import Probe

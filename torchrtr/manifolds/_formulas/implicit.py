@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._support.factorizations import eigh, eigvalsh
-from .._support.precision import epsilon
+from ..._support.factorizations import eigh, eigvalsh
+from ..._support.precision import epsilon
 
 # A Hessian takes two, and a penalty on a gradient one more.
 _DERIVATIVES = 3

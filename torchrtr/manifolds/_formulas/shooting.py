@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._support.precision import epsilon, precise
+from ..._support.precision import epsilon, precise
 from .branching import anywhere, greatest, is_tracked
 from .implicit import finite_part, with_derivatives
 from .matrices import exponential, hermitian_part, identity_like, polar_factor, skew_part

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._support.factorizations import q_factor
-from .._support.precision import epsilon
+from ..._support.factorizations import q_factor
+from ..._support.precision import epsilon
 from .branching import everywhere, greatest_of_each, is_tracked
 from .implicit import eigenpairs, sylvester_solver, with_derivatives
 

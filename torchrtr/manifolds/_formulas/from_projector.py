@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._support.precision import epsilon
-from .._support.random import private_generator
-from .tangent_space import Curvature, Formulas
+from ..._support.precision import epsilon
+from ..._support.random import private_generator
+from ..tangent_space import Curvature, Formulas
 
 
 def projector_derivative(manifold: Formulas, x: Tensor, gradient: Tensor) -> Curvature | None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.factorizations import eigh, eigvalsh
-from .._support.precision import epsilon, precise
+from ..._support.factorizations import eigh, eigvalsh
+from ..._support.precision import epsilon, precise
 from .branching import anywhere, is_tracked
 from .implicit import eigenpairs, finite_part, variation, with_derivatives
 from .matrices import exponential, hermitian_part, identity_like, polar_factor, skew_part

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._support.factorizations import eigh
-from .._support.precision import epsilon
+from ..._support.factorizations import eigh
+from ..._support.precision import epsilon
 from .branching import anywhere, is_tracked, is_under_a_transform
 from .implicit import eigenpairs, eigenvalues, variation
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._support.factorizations import q_factor
-from .._support.precision import epsilon
-from .._support.random import private_generator
+from ..._support.factorizations import q_factor
+from ..._support.precision import epsilon
+from ..._support.random import private_generator
 from .branching import everywhere, is_transformed
 from .implicit import finite_part, reciprocal_above, variation, with_derivatives
 from .matrices import identity_like
