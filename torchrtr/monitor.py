@@ -13,8 +13,8 @@ from .objective.data_parallel import is_first_rank
 from .objective.space import check_solvable
 from .optim import Record, Result
 from .optim.base import parameters_of
+from .optim.gradient.wrapper import listeners_of, unwrapped
 from .optim.listeners import Details
-from .optim.wrapper import listeners_of, unwrapped
 
 # First-order steps are far cheaper than an eigenvalue, so it is estimated less often there.
 _FIRST_ORDER_LAMBDA_MIN_EVERY = 50

@@ -12,7 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
-from torchrtr.optim import closure_optimizer
+from torchrtr.optim.closure import base as closure_optimizer
 
 from helpers import checkpoints
 from helpers.optimizers import ALL, every_optimizer, second_order_optimizers

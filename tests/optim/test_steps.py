@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchrtr as rt
-from torchrtr.optim import partition
+from torchrtr.optim.gradient import partition
 
 from helpers.cases import CASES, every_case, every_retraction, orthonormality, over
 from helpers.optimizers import GRADIENT, Lion, along_gradients, over_optimizers, wrapped

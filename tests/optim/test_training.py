@@ -11,7 +11,7 @@ from torch.optim import lr_scheduler
 from torch.testing import assert_close
 
 import torchrtr as rt
-from torchrtr.optim import partition
+from torchrtr.optim.gradient import partition
 
 from helpers.cases import every_case
 from helpers.optimizers import closure_optimizers, every_optimizer, gradient_optimizers

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.sharding import is_sharded, on_any_rank, sum_over
-from ..objective import Closure
-from ..objective.closure import as_loss, check_closure, differentiate
+from ..._support.sharding import is_sharded, on_any_rank, sum_over
+from ...objective import Closure
+from ...objective.closure import as_loss, check_closure, differentiate
 from .blocks import Block
 from .many import are_finite
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.modes import full_precision
-from .._support.sharding import (
+from ..._support.modes import full_precision
+from ..._support.sharding import (
     is_sharded,
     largest_over,
     local_part,
@@ -17,15 +17,15 @@ from .._support.sharding import (
     on_any_rank,
     sum_over,
 )
-from ..manifolds.base import flatten
-from ..objective import Closure
-from ..parameter import FLAT, is_constrained
-from ..solvers.result import Record
+from ...manifolds.base import flatten
+from ...objective import Closure
+from ...parameter import FLAT, is_constrained
+from ...solvers.result import Record
+from ..base import Group, parameters_of
+from ..listeners import Listeners, named_norms
 from .aliases import AliasWatch
-from .base import Group, parameters_of
 from .feasibility import FeasibilityWatch
 from .gradients import call_closure, require_finite_gradients, totals
-from .listeners import Listeners, named_norms
 from .partition import partition
 
 

@@ -8,13 +8,13 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._support.options import check_callable, check_choice, check_integer, check_number
-from ..linalg import Operator
-from ..objective import Derivatives, Point
-from ..objective.data_parallel import DataParallel
-from ..solvers.state import TrustRegionState
-from ..solvers.steps.trust_region import FixedBudget, TrustRegion, TrustRegionOptions
-from .base import Group
+from ..._support.options import check_callable, check_choice, check_integer, check_number
+from ...linalg import Operator
+from ...objective import Derivatives, Point
+from ...objective.data_parallel import DataParallel
+from ...solvers.state import TrustRegionState
+from ...solvers.steps.trust_region import FixedBudget, TrustRegion, TrustRegionOptions
+from ..base import Group
 from .second_order import SecondOrderOptimizer
 
 

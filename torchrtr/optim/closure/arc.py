@@ -5,12 +5,12 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._support.options import check_integer, check_number
-from ..objective import Derivatives
-from ..objective.data_parallel import DataParallel
-from ..solvers.state import CubicState
-from ..solvers.steps.cubic import DEFAULT_MAX_INNER, Cubic, CubicOptions
-from .base import Group
+from ..._support.options import check_integer, check_number
+from ...objective import Derivatives
+from ...objective.data_parallel import DataParallel
+from ...solvers.state import CubicState
+from ...solvers.steps.cubic import DEFAULT_MAX_INNER, Cubic, CubicOptions
+from ..base import Group
 from .second_order import SecondOrderOptimizer
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.sharding import on_any_rank
-from ..manifolds._formulas.matrices import polar_factors
-from ..manifolds.retraction import RetractionError
+from ..._support.sharding import on_any_rank
+from ...manifolds._formulas.matrices import polar_factors
+from ...manifolds.retraction import RetractionError
 from .blocks import Block
 from .many import are_finite
 

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._support.modes import full_precision, outside_the_compiler
-from .._support.precision import working_dtype
-from .._support.storage import FORMAT_VERSION, check_format
-from ..objective import Closure
-from ..parameter import ManifoldParameter, is_constrained
-from .base import RiemannianOptimizer, parameters_of
+from ..._support.modes import full_precision, outside_the_compiler
+from ..._support.precision import working_dtype
+from ..._support.storage import FORMAT_VERSION, check_format
+from ...objective import Closure
+from ...parameter import ManifoldParameter, is_constrained
+from ..base import RiemannianOptimizer, parameters_of
+from ..listeners import Listeners
+from ..lost_constraints import warn_of_lost_constraints
+from ..state_dicts import HEADER, StateDict, around_loading, counted_steps, stored_states
 from .blocks import FLOAT32_COPY, State
 from .foreign_step import ForeignStep
-from .listeners import Listeners
-from .lost_constraints import warn_of_lost_constraints
 from .preflight import Preflight
-from .state_dicts import HEADER, StateDict, around_loading, counted_steps, stored_states
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
@@ -194,7 +194,7 @@ _OUR_ATTRIBUTES = "_riemannian", "step", "load_state_dict", "__reduce_ex__"
 
 
 def _restore(version: int, cls: type[Optimizer], state: StateDict, iteration: int) -> Optimizer:
-    """Pickles name this function, so it keeps its name and its module."""
+    """Pickles name this function, so it keeps its name; see `_moved`."""
     check_format(version, "optimizer")
     optimizer = cls.__new__(cls)
     optimizer.__setstate__(state)

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from .._support.options import check_callable, check_integer, check_number
-from ..objective import Closure
-from ..solvers.stopping.thresholds import Tolerances
-from .base import Group
-from .closure_optimizer import ClosureOptimizer
+from ..._support.options import check_callable, check_integer, check_number
+from ...objective import Closure
+from ...solvers.stopping.thresholds import Tolerances
+from ..base import Group
+from .base import ClosureOptimizer
 
 
 class SecondOrderOptimizer(ClosureOptimizer):

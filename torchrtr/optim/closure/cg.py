@@ -5,10 +5,10 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from ..objective import Derivatives
-from ..objective.data_parallel import DataParallel
-from ..solvers.state import DirectionState
-from ..solvers.steps.directions import ConjugateGradients
+from ...objective import Derivatives
+from ...objective.data_parallel import DataParallel
+from ...solvers.state import DirectionState
+from ...solvers.steps.directions import ConjugateGradients
 from .armijo import LineSearchOptimizer
 
 

@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._support.sharding import is_cut_into_rows, is_sharded
-from ..parameter import geometry_of
+from ..._support.sharding import is_cut_into_rows, is_sharded
+from ...parameter import geometry_of
 from .blocks import Block, Gathered, Rows, Shard, Stack, State, stored_names
 
 _CPU_BLOCK_ENTRIES = 2**19

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from .._support.callers import calling_modules
-from .._support.modes import outside_the_compiler
-from ..objective import Closure, Objective
-from ..objective.closure import check_closure
-from .base import Group, RiemannianOptimizer
-from .state_dicts import HEADER, StateDict, pack
+from ..._support.callers import calling_modules
+from ..._support.modes import outside_the_compiler
+from ...objective import Closure, Objective
+from ...objective.closure import check_closure
+from ..base import Group, RiemannianOptimizer
+from ..state_dicts import HEADER, StateDict, pack
 
 # What schedulers and trainers write into a group for their own use.
 _BOOKKEEPING = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}

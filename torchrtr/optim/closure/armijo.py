@@ -5,12 +5,12 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._support.options import check_number
-from ..objective import Derivatives
-from ..objective.data_parallel import DataParallel
-from ..solvers.steps.line_search import GradientDescent, LineSearch
-from .base import Group
-from .closure_optimizer import ClosureOptimizer
+from ..._support.options import check_number
+from ...objective import Derivatives
+from ...objective.data_parallel import DataParallel
+from ...solvers.steps.line_search import GradientDescent, LineSearch
+from ..base import Group
+from .base import ClosureOptimizer
 
 
 class LineSearchOptimizer(ClosureOptimizer):

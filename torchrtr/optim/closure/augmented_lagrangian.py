@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._support.modes import outside_the_compiler
-from .._support.options import check_callable, check_integer, check_number
-from ..linalg.norms import norm
-from ..manifolds.base import flatten
-from ..objective import Closure, Derivatives, Objective, Point
-from ..objective.closure import as_loss, check_closure
-from ..objective.jacobian import Jacobian
-from ..solvers.multipliers import GROWTH, Multipliers
-from ..solvers.result import Record, Result
-from ..solvers.stopping.decisions import Verdict
-from .closure_optimizer import ClosureOptimizer
+from ..._support.modes import outside_the_compiler
+from ..._support.options import check_callable, check_integer, check_number
+from ...linalg.norms import norm
+from ...manifolds.base import flatten
+from ...objective import Closure, Derivatives, Objective, Point
+from ...objective.closure import as_loss, check_closure
+from ...objective.jacobian import Jacobian
+from ...solvers.multipliers import GROWTH, Multipliers
+from ...solvers.result import Record, Result
+from ...solvers.stopping.decisions import Verdict
+from .base import ClosureOptimizer
 
 # Each round either gains a digit or multiplies a penalty by ten, so more would overflow.
 _MOST_ROUNDS = 60

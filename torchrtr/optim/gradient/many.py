@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .._support.sharding import local_part
+from ..._support.sharding import local_part
 
 
 def are_finite(tensors: Iterable[Tensor]) -> bool:

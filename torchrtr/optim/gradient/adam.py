@@ -9,12 +9,12 @@ from torch.optim.adam import adam as torch_adam
 from torch.optim.adamw import adamw as torch_adamw
 from torch.optim.optimizer import ParamsT
 
-from .._kernels.steps import Coefficients
-from .._support.options import check_number
-from .base import Group
+from ..._kernels.steps import Coefficients
+from ..._support.options import check_number
+from ..base import Group
+from .base import GradientOptimizer, Work
 from .blocks import Block
 from .fused import Fused, Moments
-from .gradient_optimizer import GradientOptimizer, Work
 from .steps import Rule, Step
 
 

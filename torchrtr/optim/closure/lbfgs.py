@@ -5,13 +5,13 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from .._support.options import check_integer
-from ..objective import Derivatives
-from ..objective.data_parallel import DataParallel
-from ..solvers.state import DirectionState
-from ..solvers.steps.directions import LimitedMemoryBFGS
+from ..._support.options import check_integer
+from ...objective import Derivatives
+from ...objective.data_parallel import DataParallel
+from ...solvers.state import DirectionState
+from ...solvers.steps.directions import LimitedMemoryBFGS
+from ..base import Group
 from .armijo import LineSearchOptimizer
-from .base import Group
 
 
 class RiemannianLBFGS(LineSearchOptimizer):

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._support.precision import working_dtype
-from .._support.sharding import local_part
-from ..parameter import geometry_of, is_constrained
-from .base import parameters_of
+from ..._support.precision import working_dtype
+from ..._support.sharding import local_part
+from ...parameter import geometry_of, is_constrained
+from ..base import parameters_of
 from .blocks import Block, State
 from .feasibility import supervised
 from .many import copies_of_all

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from .._support.modes import outside_the_compiler
-from .._support.sharding import largest_over, local_part
-from .._support.warnings import warn
-from ..parameter import geometry_of, is_constrained, restore_feasibility
-from .base import RiemannianOptimizer
+from ..._support.modes import outside_the_compiler
+from ..._support.sharding import largest_over, local_part
+from ..._support.warnings import warn
+from ...parameter import geometry_of, is_constrained, restore_feasibility
+from ..base import RiemannianOptimizer
 
 _IS_SUPERVISED = ContextVar("is_supervised", default=False)
 # Each foreign optimizer's steps on constrained parameters; None once it has been warned of.

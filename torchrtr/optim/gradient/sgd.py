@@ -6,12 +6,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd as torch_sgd
 
-from .._kernels.steps import Coefficients
-from .._support.options import check_number
-from .base import Group
+from ..._kernels.steps import Coefficients
+from ..._support.options import check_number
+from ..base import Group
+from .base import GradientOptimizer, Work
 from .blocks import Block
 from .fused import Fused, Moments
-from .gradient_optimizer import GradientOptimizer, Work
 from .gradients import totals
 from .steps import Rule, Step
 

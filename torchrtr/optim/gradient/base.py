@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels.steps import Coefficients, are_apart
-from .._support.modes import full_precision, outside_the_compiler
-from .._support.options import check_number
-from .._support.precision import working_dtype
-from .._support.warnings import warn
-from ..objective import Closure, Objective
-from ..parameter import FLAT, geometry_of
-from ..solvers.steps.fixed_step import FixedStep
-from .base import Group, RiemannianOptimizer
+from ..._kernels.steps import Coefficients, are_apart
+from ..._support.modes import full_precision, outside_the_compiler
+from ..._support.options import check_number
+from ..._support.precision import working_dtype
+from ..._support.warnings import warn
+from ...objective import Closure, Objective
+from ...parameter import FLAT, geometry_of
+from ...solvers.steps.fixed_step import FixedStep
+from ..base import Group, RiemannianOptimizer
+from ..lost_constraints import warn_of_lost_constraints
+from ..state_dicts import StateDict, stored_states
 from .blocks import TENSOR_NAMES, Block, State, stored_names
 from .fused import Fused, Moments, fuse
 from .gradients import require_finite_gradients
-from .lost_constraints import warn_of_lost_constraints
 from .partition import partition
 from .preflight import Preflight
-from .state_dicts import StateDict, stored_states
 from .steps import Rule, take_steps
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.precision import working_dtype
-from .._support.sharding import (
+from ..._support.precision import working_dtype
+from ..._support.sharding import (
     copies_of,
     from_local_rows,
     from_whole,
@@ -16,9 +16,9 @@ from .._support.sharding import (
     local_part,
     whole,
 )
-from ..manifolds.own_metric import tangent_space
-from ..manifolds.tangent_space import TangentSpace
-from ..parameter import FLAT, geometry_of
+from ...manifolds.own_metric import tangent_space
+from ...manifolds.tangent_space import TangentSpace
+from ...parameter import FLAT, geometry_of
 
 State = dict[str, Any]
 Field = Callable[[Tensor], Tensor]

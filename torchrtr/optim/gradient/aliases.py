@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..parameter import ManifoldParameter, geometry_of, is_constrained
+from ...parameter import ManifoldParameter, geometry_of, is_constrained
 
 
 class AliasWatch:

@@ -1,0 +1,1 @@
+"""Optimizers that take a closure, and evaluate it at several points in a step."""

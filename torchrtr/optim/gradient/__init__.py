@@ -1,0 +1,1 @@
+"""Optimizers that step along the gradients in `.grad`, our own and wrapped ones."""
