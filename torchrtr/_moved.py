@@ -7,7 +7,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from . import optim
+from . import manifolds, optim
 from .diagnostics.manifold import ManifoldCheck
 from .objective.data_parallel import DataParallel
 from .optim.gradient.wrapper import _restore
@@ -25,6 +25,7 @@ def _stand_in(module: str, **classes: type) -> None:
     sys.modules[stand_in.__name__] = stand_in
 
 
+_keep_names("manifolds.hyperbolic", manifolds.PoincareBall, manifolds.Hyperboloid)
 _keep_names("optim.adam", optim.RiemannianAdam)
 _keep_names("optim.arc", optim.ARC)
 _keep_names("optim.armijo", optim.RiemannianArmijo)

@@ -80,7 +80,9 @@ def trained(manifold, shape, make, real, steps=3):
 def test_steps_agree_with_torchs(level, monkeypatch, manifold, shape, method, real):
     with monkeypatch.context() as patch:
         if method != "AdamW" or manifold.capabilities.fixed_norm:
-            patch.setattr(rt.optim.gradient.steps._Mover, "start", None)  # torch's path must not be taken.
+            patch.setattr(
+                rt.optim.gradient.steps._Mover, "start", None
+            )  # torch's path must not be taken.
         found = trained(manifold, shape, METHODS[method], real)
     monkeypatch.setattr(_kernels, "native", None)
     tolerance = torch.finfo(real).eps * (2000 if method == "long" else 50)

@@ -210,3 +210,20 @@ def test_torchs_own_checkpoint_can_be_continued(ours, theirs, options):
     step(new, twin)
     assert torch.equal(twin.bias, conv.bias)
     assert rt.Stiefel().contains(twin.weight.flatten(1))
+
+
+@pytest.mark.parametrize(
+    ("public", "module"),
+    [
+        (rt.PoincareBall, "manifolds.hyperbolic"),
+        (rt.Hyperboloid, "manifolds.hyperbolic"),
+        (rt.AugmentedLagrangian, "optim.augmented_lagrangian"),
+        (rt.ConstrainedResult, "optim.augmented_lagrangian"),
+        (rt.RTR, "optim.rtr"),
+        (rt.RiemannianAdam, "optim.adam"),
+    ],
+)
+def test_a_class_that_has_moved_is_stored_under_its_released_name(public, module):
+    released = f"ctorchrtr.{module}\n{public.__name__}\n".encode()
+    assert pickle.dumps(public, 0).startswith(released)
+    assert pickle.loads(released + b".") is public

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from ... import _kernels
 from ..._kernels.steps import Coefficients, Kind, Tensors
 from ...manifolds import Grassmann, Oblique, PoincareBall, Sphere, Stiefel
-from ...manifolds.hyperbolic import rim
+from ...manifolds.hyperbolic.shared import rim
 from ...parameter import Geometry, geometry_of
 from .blocks import State
 from .partition import step_counts
