@@ -20,26 +20,15 @@ from ..objective.kernels import without_cudnn
 from ..objective.space import Values
 from ..solvers.batch.loop import chunk_size
 from ..solvers.batch.models import batch_model, entries_per_problem
-from ..solvers.batch.polish import MOST_DISTORTION, polish
+from ..solvers.batch.polish import polish
+from .adjoint import DEGENERATE, MAY_BE_ROUNDING, solve_adjoint
 from .problem import solving_modes
 
 _NOT_CONVERGED = "did not converge, so the solution has no derivative. Look at `message`"
-_FLAT = (
-    "has a flat direction, along which the solution is not determined, and what follows depends on "
-    "it. Use only what the solutions have in common, such as x @ x.T, or add a term that picks one"
-)
 _NO_HESSIAN = (
     "has no exact second derivative from autograd. Write the cost with operations that have one"
 )
-_NOT_SOLVED = "has a Hessian that is too ill-conditioned to solve with. Rescale it"
 _SADDLE = 'ends at a saddle, not a minimum. Use the method "rtr" with its default eps_h'
-_DEGENERATE = (
-    "ends on the boundary of its manifold, or where the Hessian does not settle, as for x**4 at 0. "
-    "Add a term that makes the minimum regular, such as a small -logdet(x) or ridge, or lower eps_g"
-)
-_MAY_BE_ROUNDING = _FLAT, _NOT_SOLVED, _DEGENERATE
-# A component along a flat direction below this times the point's relative error counts as 0.
-_LEAKAGE = 100
 _MOST_NAMED = 10
 
 
@@ -154,7 +143,7 @@ class _Graph:
             may_step=not self.solved.has_own_eps_g,
             is_certified=self.solved.is_certified,
         )
-        self._note(self._defects, point, {_DEGENERATE: is_degenerate, _SADDLE: is_saddle})
+        self._note(self._defects, point, {DEGENERATE: is_degenerate, _SADDLE: is_saddle})
         for stored, x in zip(self.solved.values, values, strict=True):
             stored[point.rows] = x
 
@@ -182,7 +171,9 @@ class _Graph:
         for point, has_hessian in self.points:
             gradients.append(None if of_loss is None else of_loss[point.rows])
             if has_hessian and (asked := moves_point[point.rows]).any():
-                vectors, failures = self._solve(point, [v[point.rows] for v in upstream], asked)
+                generator = private_generator(space.device, "implicit")
+                model = batch_model(point, self.dimension, generator)
+                vectors, failures = solve_adjoint(model, [v[point.rows] for v in upstream], asked)
                 self._note(undefined, point, failures)
                 pairs = zip(vectors, point.own_gradients, strict=True)
                 gradients += [None if own is None else -vector for vector, own in pairs]
@@ -195,45 +186,9 @@ class _Graph:
 
     def _warn(self, reason: str, mask: Tensor) -> None:
         is_coarse = self.solved.objective.space.epsilon > torch.finfo(torch.float64).eps
-        if is_coarse and reason in _MAY_BE_ROUNDING:
+        if is_coarse and reason in MAY_BE_ROUNDING:
             reason += ". If the problem is only ill-conditioned, use float64"
         warn(f"{self._name(mask)} {reason}. That part of the gradient is set to zero.")
-
-    def _solve(
-        self, point: BatchPoint, upstream: Values, asked: Tensor
-    ) -> tuple[Values, dict[str, Tensor]]:
-        """Hess f⁻¹[v] as tangent vectors; and for each reason, where zeros stand in for it."""
-        tangent = point.tangent
-        model = batch_model(
-            point, self.dimension, private_generator(point.space.device, "implicit")
-        )
-        pulled_back = tangent.pull_back(upstream)
-        # In its own unit, since an upstream gradient can have any size. NaN passes through.
-        unit = pulled_back.abs().amax(1, keepdim=True)
-        pulled_back = (pulled_back / unit).nan_to_num(0, 0, 0).where(asked[:, None], 0)
-        vector = tangent.project(tangent.project(pulled_back))
-        is_flat = _turns_the_basis(point, upstream)
-        is_solved, is_biased = torch.ones_like(is_flat), torch.zeros_like(is_flat)
-        if self.dimension:
-            error = model.relative_gradient.clamp_min(point.epsilon)
-            # What projection leaves of a normal vector is rounding error, in any direction.
-            residue = tangent.project((pulled_back - vector) * model.noise(vector))
-            scale = model.scaled_norm(vector) + model.scaled_norm(residue)
-            least = _LEAKAGE * error * scale / model.scaled_norm(vector)
-            ignored = least.clamp_min(point.epsilon**0.5)
-            found = model.solve_closely(vector, (least / _LEAKAGE**0.5).clamp_max(0.5), ignored)
-            is_flat = is_flat | (found.flat_share > ignored)
-            for direction, size in ((found.vector, scale), (model.sample(), 1.0)):
-                is_biased |= model.scaled_norm(point.bias(direction)) > MOST_DISTORTION * size
-            vector, is_solved = found.vector, found.is_complete
-        failures = {
-            _FLAT: is_flat,
-            _NOT_SOLVED: ~is_flat & ~is_solved,
-            _DEGENERATE: ~is_flat & is_solved & is_biased,
-        }
-        is_right = asked & ~is_flat & is_solved & ~is_biased
-        vector = (vector * (unit / point.units[:, None])).where(is_right[:, None], 0)
-        return tangent.vectors(vector), {reason: asked & each for reason, each in failures.items()}
 
     def _name(self, mask: Tensor) -> str:
         if not self.solved.is_batch:
@@ -242,16 +197,6 @@ class _Graph:
         named = ", ".join(map(str, rows[:_MOST_NAMED]))
         more = f" and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
         return f"Problem {named}" if len(rows) == 1 else f"Each of the problems {named}{more}"
-
-
-def _turns_the_basis(point: BatchPoint, upstream: Values) -> Tensor:
-    """On a quotient, whether the upstream gradient has a vertical part, as that of x[0, 0] has."""
-    turns = torch.zeros_like(point.loss, dtype=torch.bool)
-    for part, x, v in zip(point.space.parts, point.values, upstream, strict=True):
-        if (vertical := part.vertical_slope(x, v)) is not None:
-            vertical, x, v = (each.flatten(1).norm(dim=1) for each in (vertical, x, v))
-            turns |= (vertical > point.epsilon**0.5 * x * v).to(turns.device)
-    return turns
 
 
 class _Implicit(torch.autograd.Function):

@@ -75,7 +75,7 @@ def batch_model(point: BatchPoint, dimension: int, generator: torch.Generator) -
 
 class BatchModel(ABC):
     def __init__(self, point: BatchPoint, dimension: int, generator: torch.Generator) -> None:
-        self.point, self._dimension, self._generator = point, dimension, generator
+        self.point, self.dimension, self._generator = point, dimension, generator
 
     @property
     @abstractmethod
@@ -144,7 +144,7 @@ class _Dense(BatchModel):
             point.curvature_term,
             point.tangent.project,
             point.gradient,
-            self._dimension,
+            self.dimension,
             point.epsilon,
         )
 
@@ -224,7 +224,7 @@ class _Krylov(BatchModel):
             -scaled,
             torch.full_like(tolerance, math.inf),
             tolerance=tolerance,
-            max_products=4 * self._dimension,
+            max_products=4 * self.dimension,
         )
         # A part of v without curvature shows as a solution that is mostly such a direction.
         is_flat = 2 * steps.decrease < self._flat_below * dot(steps.vector, steps.vector)
@@ -259,9 +259,9 @@ class _Krylov(BatchModel):
             point.tangent.project,
             self._tangent_noise(),
             -margin if eps_h is None else -eps_h * square,
-            dimension=self._dimension,
+            dimension=self.dimension,
             tolerance=max(1e-6, 100 * point.epsilon),
-            max_products=min(max_products, MOST_LANCZOS_STEPS, self._dimension),
+            max_products=min(max_products, MOST_LANCZOS_STEPS, self.dimension),
         )
         direction = self._scale(lowest.vector)
         curvature = lowest.value / dot(direction, direction)
