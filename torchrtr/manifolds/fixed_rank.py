@@ -150,11 +150,11 @@ class _Horizontal(TangentSpace):
         super().__init__(manifold, x)
         self._left, values, self._right = torch.linalg.svd(finite_part(x)[0], full_matrices=False)
         self._unit = values[..., :1, None]
-        self._values = values[..., None] / self._unit
+        self._points = values[..., None] / self._unit
 
     def project(self, coordinates: Tensor) -> Tensor:
         # Ω solves a Sylvester equation, which is diagonal in the singular vectors.
-        values = self._values
+        values = self._points
         overlap = values * (self._left.mH @ coordinates @ self._right.mH)
         spin = (overlap - overlap.mH) / (values.square() + values.square().mT)
         horizontal = coordinates - self._left @ (values * spin @ self._right)

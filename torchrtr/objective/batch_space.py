@@ -150,7 +150,7 @@ class BatchTangent:
     """The tangent spaces at a batch of points. The metric is the rows' dot product."""
 
     def __init__(self, space: BatchSpace, values: Values) -> None:
-        self._space, self._values = space, values
+        self._space, self._points = space, values
         self.factors = [part.tangent(x) for part, x in zip(space.parts, values, strict=True)]
 
     def project(self, flat: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ class BatchTangent:
     def magnitudes(self) -> Tensor:
         """For each coordinate, the size whose rounding it shares."""
         sizes = []
-        for part, factor, x in zip(self._space.parts, self.factors, self._values, strict=True):
+        for part, factor, x in zip(self._space.parts, self.factors, self._points, strict=True):
             own = factor.coordinates(x).abs()
             axes = [axis % (x.ndim - 1) + 1 for axis in part.manifold.factor_axes(x[0])]
             own = own.amax(axes, keepdim=True).expand_as(own) if axes else own

@@ -17,21 +17,21 @@ class Tangent:
     """The tangent space of a `Space` at one point. Its metric is the flat vectors' dot product."""
 
     def __init__(self, space: Space, values: Values) -> None:
-        self.space, self._values = space, values
+        self.space, self._points = space, values
         pairs = list(zip(space.geometries, values, strict=True))
         self.factors = [tangent_space(geometry.manifold, x) for geometry, x in pairs]
 
     @property
     def dimension(self) -> int:
         if self.space.dimension is None:  # It is the same at every point.
-            pairs = zip(self.space.geometries, self._values, strict=True)
+            pairs = zip(self.space.geometries, self._points, strict=True)
             self.space.dimension = sum(g.manifold.tangent_dimension(x) for g, x in pairs)
         return self.space.dimension
 
     def project(self, flat: Tensor) -> Tensor:
         if shape := self.space.single_shape:
             return self.factors[0].project(flat if len(shape) == 1 else flat.view(shape)).flatten()
-        pieces = zip(self.factors, self.space.split(flat, self._values), strict=True)
+        pieces = zip(self.factors, self.space.split(flat, self._points), strict=True)
         return self.space.flatten([factor.project(piece) for factor, piece in pieces])
 
     def sample(self, generator: torch.Generator) -> Tensor:
@@ -40,7 +40,7 @@ class Tangent:
 
     def vectors(self, flat: Tensor) -> Values:
         """The parameters' tangent vectors."""
-        return self.vectors_of(self.space.split(flat, self._values))
+        return self.vectors_of(self.space.split(flat, self._points))
 
     def vectors_of(self, pieces: Values) -> Values:
         """The same, from a flat vector that is split already."""
@@ -57,7 +57,7 @@ class Tangent:
         return self.space.flatten([factor.pull_back(derivative) for factor, derivative in pairs])
 
     def project_rows(self, rows: Tensor) -> Tensor:
-        stacks = enumerate(self.space.split_rows(rows, self._values))
+        stacks = enumerate(self.space.split_rows(rows, self._points))
         return self.space.flatten_stacks(
             [self.on_stacks(k, self.factors[k].project, stack) for k, stack in stacks]
         )
@@ -68,7 +68,7 @@ class Tangent:
     def on_stacks(self, index: int, formula: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
         """A formula of one parameter's tangent space, in one call if its manifold broadcasts."""
         manifold = self.space.geometries[index].manifold
-        if manifold.for_stacks_of(self._values[index]) == manifold:
+        if manifold.for_stacks_of(self._points[index]) == manifold:
             return formula(*stacks)
         return torch.stack([formula(*pieces) for pieces in zip(*stacks, strict=True)])
 
