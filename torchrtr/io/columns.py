@@ -226,13 +226,13 @@ def _by_position(body: Table, width: int) -> list[int]:
         if not any(looks_numeric(last) or marks_missing(last) for last in lasts):
             # The first row may be a header.
             leads = all(looks_numeric(row[0]) for row in rows[1:] or rows)
-            places: tuple[int, ...] = (0, 1)
+            advised: tuple[int, ...] = (0, 1)
             if leads and not any(map(looks_numeric, middles)):
-                places = (1, 2) if counts_rows(body.rows) else (1, 2, 0)
+                advised = (1, 2) if counts_rows(body.rows) else (1, 2, 0)
             raise file.error(
                 line,
                 f"{shorten(rows[0][2])} is no weight. Say which columns hold the ends and any "
-                f"weight, as in {option('columns', places)}.",
+                f"weight, as in {option('columns', advised)}.",
             )
         is_path = all(row[1] == following[0] for row, following in itertools.pairwise(rows))
         if len(rows) > 3 and counts_rows(body.rows) and len(lasts) > 1 and not is_path:
