@@ -15,7 +15,14 @@ from ._formulas.branching import everywhere
 from ._formulas.from_projector import projector_derivative, projector_rank
 from ._formulas.smooth import real_product, safe_sqrt
 from .capabilities import Capabilities
-from .precision_rule import Rounding, computes_nothing, in_working_precision, is_ruled, rounded
+from .precision_rule import (
+    Rounding,
+    computes_nothing,
+    in_working_precision,
+    is_ruled,
+    rounded,
+    to_nearest,
+)
 from .retraction import Retraction
 from .tangent_space import Curvature, TangentSpace
 
@@ -118,7 +125,9 @@ class Manifold(ABC):
         noise = torch.randn(size, dtype=working_dtype(dtype), device=device, generator=generator)
         self.require_point_shape(noise)
         point = self._from_noise(noise)
-        return (point if point.dtype == dtype else self._rounded_point(point, dtype)).contiguous()
+        if point.dtype != dtype:
+            point = rounded(point, dtype, self._rounded_point)
+        return point.contiguous()
 
     @abstractmethod
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
@@ -277,11 +286,11 @@ class Manifold(ABC):
 
     def _rounding(self, method: str) -> Rounding:
         """How this method's result returns to half precision."""
-        return self._rounded_point if method in self._give_points else rounded
+        return self._rounded_point if method in self._give_points else to_nearest
 
     def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """A point in half precision. On an open set, plain rounding could cross the boundary."""
-        return rounded(x, dtype)
+        return x.to(dtype)
 
     def _project_sum(self, x: Tensor, u: Tensor) -> Tensor:
         return self.project(x + u)

@@ -10,7 +10,7 @@ from ._formulas.boundary import scaled_to_the_point
 from ._formulas.branching import anywhere
 from .base import Manifold
 from .capabilities import CLOSED_FORM
-from .precision_rule import computes_nothing, rounded
+from .precision_rule import computes_nothing
 from .retraction import Retraction
 from .tangent_space import Curvature, Scaled
 
@@ -92,7 +92,7 @@ class Positive(Manifold):
 def rounded_above_zero(x: Tensor, dtype: torch.dtype) -> Tensor:
     """An entry that would underflow becomes the dtype's smallest number."""
     limits = torch.finfo(dtype)
-    return rounded(x.clamp_min(limits.tiny * limits.eps), dtype)
+    return x.clamp_min(limits.tiny * limits.eps).to(dtype)
 
 
 def made_positive(manifold: Manifold, x: Tensor) -> Tensor:

@@ -15,7 +15,6 @@ from ._formulas.smooth import real_product, squared_norms
 from ._formulas.spectral import Eigenpairs, Scalar, matrix_function, trace_function
 from .base import Manifold
 from .capabilities import CLOSED_FORM
-from .precision_rule import rounded
 from .retraction import OffManifoldError, Retraction
 from .tangent_space import Curvature, TangentSpace
 
@@ -155,7 +154,7 @@ class SymmetricPositiveDefinite(Manifold):
         errors = (plain - x.detach()).abs().nan_to_num(0, 0).sum(-1)
         # The raised diagonal is rounded too.
         margin = limits.eps * (plain.diagonal(dim1=-2, dim2=-1).abs() + errors + limits.tiny)
-        return rounded(x + (errors + margin).where(is_lost[..., None], 0).diag_embed(), dtype)
+        return (x + (errors + margin).where(is_lost[..., None], 0).diag_embed()).to(dtype)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return hermitian_part(exponential(hermitian_part(noise) / (2 * noise.shape[-1]) ** 0.5))

@@ -21,6 +21,7 @@ from .._support.warnings import warn
 from ._formulas.branching import anywhere
 
 Rounding = Callable[[Tensor, torch.dtype], Tensor]
+"""To half precision. Each step of an optimizer runs one, so it must not wait for the device."""
 
 _WORKING_DTYPES = frozenset([torch.float32, torch.float64, torch.complex64, torch.complex128])
 # Torch's quick test may leave out Apple's GPUs.
@@ -97,9 +98,9 @@ def _call(
     if autocast or dtype == working:
         return result
     has_rounding = args and hasattr(args[0], "_rounding")
-    rounding = args[0]._rounding(name) if has_rounding else rounded
+    rounding = args[0]._rounding(name) if has_rounding else to_nearest
     return _mapped(
-        lambda each: rounding(each, dtype if each.is_complex() else _real(dtype)), result
+        lambda each: rounded(each, dtype if each.is_complex() else _real(dtype), rounding), result
     )
 
 
@@ -139,9 +140,13 @@ def _keep_autocast_from_derivatives(
             pending += [following for following, _ in node.next_functions]
 
 
-def rounded(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+def to_nearest(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor.to(dtype)
+
+
+def rounded(tensor: Tensor, dtype: torch.dtype, rounding: Rounding) -> Tensor:
     """The tensor in half precision, with a warning if float16 cannot hold it."""
-    result = tensor.to(dtype)
+    result = rounding(tensor, dtype)
     can_overflow = dtype == torch.float16 and not (is_dynamo_compiling() or tensor.is_meta)
     if can_overflow and anywhere(result.isinf() & tensor.isfinite()):
         warn(

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from torch import Tensor
 
 from .._support.options import check_callable, check_number
-from .precision_rule import Rounding, in_working_precision, rounded
+from .precision_rule import Rounding, in_working_precision, to_nearest
 
 PolarForm = tuple[Tensor, Callable[[Tensor], Tensor]]
 """A tall matrix, and the function that makes a point of its polar factor."""
@@ -76,7 +76,7 @@ class Retraction:
 
     def _rounding(self, _: str) -> Rounding:
         manifold = getattr(self.function, "__self__", None)
-        return getattr(manifold, "_rounded_point", rounded)
+        return getattr(manifold, "_rounded_point", to_nearest)
 
     def _identity(self) -> tuple[object, ...]:
         # Python tells the methods of two equal manifolds apart; compare their parts instead.

@@ -20,7 +20,7 @@ from .._formulas.smooth import (
     angle_over_sinh,
 )
 from ..base import Manifold
-from ..precision_rule import Rounding, rounded
+from ..precision_rule import Rounding
 from ..retraction import OffManifoldError, Retraction
 from ..untrained import watch
 
@@ -144,7 +144,7 @@ def rounded_onto_hyperboloid(x: Tensor, dtype: torch.dtype, c: float | Tensor) -
     if limits.max**2 > torch.finfo(x.dtype).max:
         return x.to(dtype)
     space = space * (dot(space, space) / (limits.max / 2) ** 2).clamp_min(1).rsqrt()
-    return rounded(torch.cat([height_of(space, c) / c**0.5, space], dim=-1), dtype)
+    return torch.cat([height_of(space, c) / c**0.5, space], dim=-1).to(dtype)
 
 
 def room_of(x: Tensor, c: float | Tensor) -> Tensor:
