@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from . import manifolds
-from ._support.precision import epsilon, widen
+from ._support.precision import epsilon, widen, working_dtype
 from ._support.random import private_generator
 from ._support.sharding import from_whole, is_sharded, whole
 from ._support.storage import FIRST_FORMAT, check_format
@@ -93,6 +93,12 @@ class Geometry:
             point = point.reshape(rows_first).movedim(0, self.row_axis)
         return point if point.dtype == parameter.dtype else point.to(parameter.dtype)
 
+    def rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
+        """The point in a parameter's dtype. Plain rounding could take it out of an open set."""
+        if point.dtype == dtype or working_dtype(dtype) == dtype:
+            return point.to(dtype)
+        return self.manifold._rounded_point(point, dtype)
+
     def holds(self, stored: Tensor) -> bool:
         """Whether `stored` is feasible, to the rounding of its own dtype."""
         return self.manifold.contains(self.as_point(whole(stored.detach())).to(stored.dtype))
@@ -109,7 +115,8 @@ class Geometry:
         if stored.is_meta:
             return False
         if moved := not self.holds(stored):
-            stored.copy_(self.as_stored(self.manifold.project(point), stored))
+            point = self.rounded(self.manifold.project(point), stored.dtype)
+            stored.copy_(self.as_stored(point, stored))
         return moved
 
 

@@ -49,6 +49,21 @@ def test_waits_for_the_device_do_not_grow_with_the_layers(make, manifold, lr):
     assert counts.reads <= 4, counts.sites
 
 
+@along_gradients
+@pytest.mark.parametrize(
+    "manifold", [rt.Oblique(), rt.Hyperboloid(), rt.Simplex(), rt.SymmetricPositiveDefinite()]
+)
+def test_rounding_to_float16_adds_no_waits(make, manifold):
+    starts = [manifold.random(n, n, dtype=torch.float16).to(DEVICE) for n in range(2, 12)]
+    optimizer = make(points := [rt.ManifoldParameter(x, manifold) for x in starts], lr=0.01)
+    for point in points:
+        point.grad = torch.ones_like(point)
+    optimizer.step()
+    with Counts() as counts:
+        optimizer.step()
+    assert counts.reads <= 4, counts.sites
+
+
 @pytest.mark.parametrize(
     "make",
     [

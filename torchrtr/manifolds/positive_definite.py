@@ -150,7 +150,8 @@ class SymmetricPositiveDefinite(Manifold):
     def _rounded_point(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Where rounding costs definiteness, the diagonal is raised by its row's errors."""
         plain, limits = x.detach().to(dtype).to(x.dtype), torch.finfo(dtype)
-        is_lost = torch.linalg.cholesky_ex(plain).info != 0
+        # Few digits often give an exactly singular matrix, which Cholesky's own errors may hide.
+        is_lost = torch.linalg.cholesky_ex(plain - _diagonal_error(plain)).info != 0
         errors = (plain - x.detach()).abs().nan_to_num(0, 0).sum(-1)
         # The raised diagonal is rounded too.
         margin = limits.eps * (plain.diagonal(dim1=-2, dim2=-1).abs() + errors + limits.tiny)
@@ -174,8 +175,12 @@ class SymmetricPositiveDefinite(Manifold):
 def _kept_definite(x: Tensor) -> Tensor:
     """Raise the diagonal by its own rounding error where rounding has cost definiteness."""
     lost = torch.linalg.cholesky_ex(x.detach()).info != 0
-    lifted = x + 4 * x.shape[-1] * epsilon(x) * identity_like(x) * x
-    return torch.where(lost[..., None, None], lifted, x)
+    return torch.where(lost[..., None, None], x + _diagonal_error(x), x)
+
+
+def _diagonal_error(x: Tensor) -> Tensor:
+    """A diagonal matrix that outweighs the rounding errors of Cholesky's factorization."""
+    return 4 * x.shape[-1] * epsilon(x) * identity_like(x) * x
 
 
 def _root(x: Tensor) -> Tensor:

@@ -122,7 +122,8 @@ class Space:
 
     def rounded(self, values: Values) -> Values:
         """The values as the parameters would hold them."""
-        return [widen(x.to(p.dtype)) for x, p in zip(values, self.parameters, strict=True)]
+        triples = zip(self.geometries, values, self.parameters, strict=True)
+        return [widen(geometry.rounded(x, parameter.dtype)) for geometry, x, parameter in triples]
 
     def flatten(self, tensors: Values) -> Tensor:
         if self.single_shape:

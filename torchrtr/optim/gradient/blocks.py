@@ -65,13 +65,17 @@ class Block:
         self._new_point: Tensor | None = None
 
     @cached_property
+    def _held(self) -> Tensor:
+        return self.take(Tensor.detach)
+
+    @cached_property
     def x(self) -> Tensor:
-        x = self.take(Tensor.detach)
+        x = self._held
         if not (self.is_rounded and self.has(FLOAT32_COPY)):
             return x
         # Where the copy no longer rounds to the parameter, someone else has written to that.
         copy = self.load(FLOAT32_COPY, x)
-        return torch.where(copy.to(self.parameter.dtype) == x, copy, x)
+        return torch.where(self.geometry.rounded(copy, self.parameter.dtype) == x, copy, x)
 
     @cached_property
     def euclidean_gradient(self) -> Tensor:
@@ -83,7 +87,7 @@ class Block:
 
     def release(self) -> None:
         """Free what was computed or gathered."""
-        for name in ("x", "euclidean_gradient", "tangent"):
+        for name in ("_held", "x", "euclidean_gradient", "tangent"):
             vars(self).pop(name, None)
 
     def take(self, field: Field) -> Tensor:
@@ -110,10 +114,15 @@ class Block:
     def store(self, name: str, value: Tensor) -> None:
         self._new_state[name] = value
 
-    def move_to(self, point: Tensor) -> None:
-        self._new_point = point
+    def move_to(self, point: Tensor, rests: Tensor | bool) -> None:
+        """Where it `rests`, the parameter keeps its bits."""
         if self.is_rounded:  # Most steps are shorter than the spacing of half precision.
             self.store(FLOAT32_COPY, point)
+            point = self.geometry.rounded(point, self.parameter.dtype)
+            if rests is not False:
+                held = self._held.to(point.dtype)
+                point = held if rests is True else torch.where(rests, held, point)
+        self._new_point = point
 
     def pending(self) -> list[Tensor]:
         """All that `commit` would write."""
@@ -250,9 +259,11 @@ class Gathered(Block):
     def store(self, name: str, value: Tensor) -> None:
         super().store(name, from_whole(value, self.parameter))
 
-    def move_to(self, point: Tensor) -> None:
-        super().move_to(point)
-        self._new_point = from_whole(self.geometry.as_stored(point, self.parameter), self.parameter)
+    def move_to(self, point: Tensor, rests: Tensor | bool) -> None:
+        super().move_to(point, rests)
+        assert self._new_point is not None
+        stored = self.geometry.as_stored(self._new_point, self.parameter)
+        self._new_point = from_whole(stored, self.parameter)
 
     def _read(self, name: str, like: Tensor) -> Tensor:
         return self._fitted(whole(self.state[name]), like)

@@ -80,7 +80,7 @@ class _Mover:
             point = torch.where(step.rests, block.x, point)
         for name, vector in step.carried.items():
             block.store(name, block.tangent.transport(point, vector))
-        block.move_to(point)
+        block.move_to(point, step.rests)
         block.release()
         self.arrived.append(block)
 
