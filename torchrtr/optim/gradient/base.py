@@ -23,6 +23,7 @@ from .fused import Fused, Moments, fuse
 from .gradients import require_finite_gradients
 from .partition import partition
 from .preflight import Preflight
+from .state_checks import check_stored_states, require_memory
 from .steps import Rule, take_steps
 
 
@@ -89,8 +90,9 @@ class GradientOptimizer(RiemannianOptimizer):
         for (group, plain, others), offer in zip(groups, offers, strict=True):
             ready = [f for f in offer if is_safe and f.prepare(self._coefficients(group, f))]
             taken = {id(parameter) for fused in ready for parameter in fused.parameters}
-            blocks = partition([p for p in others if id(p) not in taken], self.state)
-            work.append(Work(group, plain, ready, blocks))
+            rest = [p for p in others if id(p) not in taken]
+            require_memory(rest, self.state)
+            work.append(Work(group, plain, ready, partition(rest, self.state)))
         return work
 
     def _plain_and_others(self, group: Group) -> tuple[list[Tensor], list[Tensor]]:
@@ -132,6 +134,11 @@ class GradientOptimizer(RiemannianOptimizer):
         if weight_decay and not block.geometry.has_fixed_norm(block.x):
             gradient = gradient.add(block.x, alpha=weight_decay)
         return block.tangent.gradient(gradient)
+
+    def _before_loading(self, state_dict: StateDict) -> StateDict:
+        state_dict = super()._before_loading(state_dict)
+        check_stored_states(self, state_dict)
+        return state_dict
 
     def _after_loading(self, state_dict: StateDict) -> None:
         super()._after_loading(state_dict)

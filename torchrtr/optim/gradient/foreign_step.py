@@ -21,6 +21,7 @@ from .blocks import Block, State
 from .feasibility import supervised
 from .many import copies_of_all
 from .partition import partition
+from .state_checks import require_memory
 from .steps import Step, take_steps
 
 
@@ -44,6 +45,8 @@ class ForeignStep:
         parameters = dict.fromkeys(parameters_of(optimizer.param_groups))
         self.moving = [p for p in parameters if p.grad is not None]
         self._constrained = [p for p in self.moving if is_constrained(p)]
+        require_memory(self._constrained, optimizer.state)
+        require_memory(float32_copies, float32_copies)
         self.blocks = partition(self._constrained, float32_copies, dense=True)
         self._gradients, self._positions = _Buffers(), _Buffers()
         self._fixed_norm: set[Tensor] = set()

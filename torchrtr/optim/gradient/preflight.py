@@ -27,6 +27,7 @@ from .aliases import AliasWatch
 from .feasibility import FeasibilityWatch
 from .gradients import call_closure, require_finite_gradients, totals
 from .partition import partition
+from .state_checks import require_memory
 
 
 class Preflight:
@@ -81,6 +82,7 @@ class Preflight:
     def _changes_nothing(self, groups: list[Group], parameters: list[Tensor]) -> bool:
         if not all(group.get("lr") == 0 for group in groups):
             return False
+        require_memory(parameters, {})
         gradients = [local_part(p.grad).to_dense() for p in parameters if p.grad is not None]
         return not on_any_rank(self.meshes, any(g.is_meta or g.any() for g in gradients))
 

@@ -24,6 +24,7 @@ from ..state_dicts import HEADER, StateDict, around_loading, counted_steps, stor
 from .blocks import FLOAT32_COPY, State
 from .foreign_step import ForeignStep
 from .preflight import Preflight
+from .state_checks import check_stored_states
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
@@ -173,6 +174,9 @@ class Wrapper:
         check_format(header.get("format_version", 0), "optimizer state")
         if method := header.get("method"):
             raise ValueError(f"This is the state of {method}. Load it into a {method} optimizer.")
+        # Other libraries may keep other shapes under torch's names.
+        if type(self._optimizer).__module__.startswith("torch.optim"):
+            check_stored_states(self._optimizer, state_dict)
         return state_dict
 
     def _after_loading(self, state_dict: StateDict) -> None:
