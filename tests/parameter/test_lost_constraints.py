@@ -195,3 +195,9 @@ def test_groups_without_a_learning_rate_are_stored_as_plain_dicts():
     assert b"closure_optimizer" not in pickle.dumps((optimizer, optimizer.state_dict()))
     with pytest.raises(KeyError):
         optimizer.param_groups[0]["lr"]
+
+
+def test_an_orthogonal_initialization_is_told_to_ignore_the_warning():
+    weight = nn.init.orthogonal_(nn.Parameter(torch.empty(4, 6)))
+    with pytest.warns(UserWarning, match="only initialized so.*ignore this"):
+        train(wrapped([weight]))

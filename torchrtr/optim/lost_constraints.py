@@ -48,7 +48,8 @@ def _warn_of_reloading(parameters: list[Tensor]) -> bool:
             warn(
                 "None of this optimizer's parameters is constrained, though one of shape "
                 f"{tuple(parameter.shape)} {trait}. Saved weights hold no constraints: after "
-                "from_pretrained, or load_state_dict into a new model, call constrain again."
+                "from_pretrained, or load_state_dict into a new model, call constrain again. If it "
+                "was only initialized so, as by nn.init.orthogonal_, ignore this warning."
             )
             return True
     return False
