@@ -52,7 +52,11 @@ def constrain(
     if not is_from_geoopt(parameter):
         _check_can_hold(key, parameter, geometry)
     _warn_of_joined_groups(owner, parameter, geometry)
-    geometry.place(parameter.detach())
+    try:
+        geometry.place(parameter.detach())
+    except ValueError:
+        _blame_padding(owner, parameter, geometry)
+        raise
     attach_geometry(parameter, geometry)
     for holder, held_as in _holders(module, parameter):
         _remember(holder, held_as, parameter)
@@ -207,6 +211,21 @@ def _warn_of_joined_groups(module: nn.Module, kernel: nn.Parameter, geometry: Ge
             f"{manifold}, and no single group's filters are. To constrain each group, give it a "
             "convolution of its own."
         )
+
+
+def _blame_padding(module: nn.Module, weight: nn.Parameter, geometry: Geometry) -> None:
+    """Raises if an embedding's row of zeros is all that keeps it from being projected."""
+    row = getattr(module, "padding_idx", None)
+    if not isinstance(module, nn.Embedding | nn.EmbeddingBag) or row is None or is_sharded(weight):
+        return
+    filled = weight.detach().clone()
+    filled[row] = 1
+    geometry.place(filled)
+    raise ValueError(
+        f"Row {row} of this {type(module).__name__}, its padding_idx, has no nearest point on "
+        f"{geometry.manifold}. Fill it first, as with `weight.data[{row}] = 1`. It still gets no "
+        "gradient, but is no longer zero, so mask the padded positions."
+    ) from None
 
 
 def _warn_of_replacement(parent: nn.Module, name: str, new: nn.Module | None) -> None:

@@ -201,3 +201,13 @@ def test_an_orthogonal_initialization_is_told_to_ignore_the_warning():
     weight = nn.init.orthogonal_(nn.Parameter(torch.empty(4, 6)))
     with pytest.warns(UserWarning, match="only initialized so.*ignore this"):
         train(wrapped([weight]))
+
+
+def test_a_padding_row_is_named_with_a_remedy_that_works():
+    embedding = nn.Embedding(5, 4, padding_idx=2)
+    with pytest.raises(ValueError, match=r"padding_idx.*weight.data\[2\] = 1"):
+        rt.constrain(embedding, "weight", rt.Oblique())
+    embedding.weight.data[2] = 1
+    optimizer = rt.RiemannianAdam([rt.constrain(embedding, "weight", rt.Oblique())])
+    optimizer.step(lambda: embedding(torch.arange(5))[:, 0].sum())
+    assert_close(embedding.weight.data[2], torch.full((4,), 0.5))
