@@ -14,6 +14,7 @@ from ._support.storage import FIRST_FORMAT, check_format
 from ._support.warnings import warn
 from .manifolds import Grassmann, Manifold, Stiefel
 from .manifolds.base import RetractionChoice
+from .manifolds.replaced import follow_replacement, note_replacement
 from .parameter import (
     Geometry,
     ManifoldParameter,
@@ -102,6 +103,7 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
         self.geometries: dict[str, Geometry] = {}
 
     def __setitem__(self, key: str, parameter: nn.Parameter | None) -> None:
+        note_replacement(self.get(key), parameter)
         if key in self.geometries and parameter is not None and not _is_lent(parameter):
             if is_constrained(parameter):
                 self.keep(key, parameter)
@@ -158,6 +160,10 @@ def _on_assignment(module: nn.Module, key: str, parameter: nn.Parameter | None) 
         if geometry_of(parameter) is not known:
             _warn_of_sliced_kernel(module, key, parameter)
         _remember(module, key, parameter)
+    old = module._parameters.get(key) if isinstance(module._parameters, dict) else None
+    follow_replacement(module, old, parameter)
+    if not isinstance(module._parameters, _ConstrainedParameters):  # Ours notes it by itself.
+        note_replacement(old, parameter)
 
 
 def _row_axis(module: nn.Module, key: str) -> int | None:

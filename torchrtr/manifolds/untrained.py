@@ -11,6 +11,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._support.warnings import warn
 from .base import Manifold
+from .replaced import was_replaced
 
 # For each curvature that is still to be checked, whether a formula has used it; and the others.
 _pending, _checked = WeakIdKeyDictionary(), WeakIdKeyDictionary()
@@ -36,7 +37,9 @@ def _check_pending(optimizer: Optimizer, *_: Any) -> None:
         # A compiled formula does not report its use, but leaves a gradient.
         if is_used or c.grad is not None:
             _checked[c] = _pending.pop(c, None)
-            if not _is_stepped(c, optimizer) and (holder := _forgetful_holder(c)):
+            if was_replaced(c) or _is_stepped(c, optimizer):
+                continue
+            if holder := _forgetful_holder(c):
                 warn(
                     f"{holder} holds a manifold whose curvature c requires a gradient, but c is "
                     "not trained or saved: a manifold is no module, so parameters() and "

@@ -21,6 +21,7 @@ from .._formulas.smooth import (
 )
 from ..base import Manifold
 from ..precision_rule import Rounding
+from ..replaced import warn_if_replaced
 from ..retraction import OffManifoldError, Retraction
 from ..untrained import watch
 
@@ -56,6 +57,7 @@ class Hyperbolic(Manifold):
         """A tensor is read anew in each formula, since training changes it."""
         if not isinstance(self.c, Tensor):
             return self.c
+        warn_if_replaced(self.c)
         watch(self.c, is_used=torch.is_grad_enabled())
         return _checked(self.c)
 
@@ -71,7 +73,7 @@ class Hyperbolic(Manifold):
         return replace(self, c=self.c.detach().item())
 
     def __repr__(self) -> str:
-        c = greatest(self.c) if isinstance(self.c, Tensor) else self.c
+        c = greatest(self.c) if isinstance(self.c, Tensor) and not self.c.is_meta else self.c
         return f"{type(self).__qualname__}(c={c!r})"
 
     def exp0(self, u: Tensor) -> Tensor:
@@ -119,7 +121,7 @@ class Hyperbolic(Manifold):
 
 
 def _checked(c: Tensor) -> Tensor:
-    if not everywhere((c > 0) & c.isfinite()):
+    if not (c.is_meta or everywhere((c > 0) & c.isfinite())):
         raise OffManifoldError(
             "c, the negated curvature, must be positive and finite. To keep a learned one so, "
             "make it a ManifoldParameter on Positive()."
