@@ -158,7 +158,7 @@ def _by_name(body: Table, heading: Row) -> list[int] | None:
         stems = [name[:-1] for name in plain]  # As of item1 and item2.
         twins = [k for k, stem in enumerate(stems) if stem and stems.count(stem) == 2]
         if not weights and twins and twins != ends:
-            rest = [k for k in range(3) if k not in twins]
+            rest = tuple(k for k in range(3) if k not in twins)
             raise file.error(
                 line,
                 f"{names[twins[0]]!r} and {names[twins[1]]!r} may be the ends. If so, give "
