@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from . import manifolds
-from ._support.precision import epsilon, widen, working_dtype
+from ._support.precision import epsilon, widen
 from ._support.random import private_generator
 from ._support.sharding import from_whole, is_sharded, whole
 from ._support.storage import FIRST_FORMAT, check_format
 from ._support.warnings import warn
 from .manifolds import Euclidean, Manifold, Retraction
-from .manifolds.base import RetractionChoice
+from .manifolds.base import RetractionChoice, rounded_onto
 from .manifolds.capabilities import Capabilities
 
 # A relative change that any projection can undo, and the errors of projecting twice.
@@ -95,9 +95,7 @@ class Geometry:
 
     def rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
         """The point in a parameter's dtype. Plain rounding could take it out of an open set."""
-        if point.dtype == dtype or working_dtype(dtype) == dtype:
-            return point.to(dtype)
-        return self.manifold._rounded_point(point, dtype)
+        return rounded_onto(self.manifold, point, dtype)
 
     def holds(self, stored: Tensor) -> bool:
         """Whether `stored` is feasible, to the rounding of its own dtype."""

@@ -344,6 +344,13 @@ def real_entries(x: Tensor) -> int:
     return x.numel() * (2 if x.is_complex() else 1)
 
 
+def rounded_onto(manifold: Manifold, point: Tensor, dtype: torch.dtype) -> Tensor:
+    """The point in this dtype, still on the manifold. It does not wait for the device."""
+    if point.dtype == dtype or working_dtype(dtype) == dtype:
+        return point.to(dtype)
+    return manifold._rounded_point(point, dtype)
+
+
 def flatten(x: Tensor) -> Tensor:
     """Those numbers as a vector."""
     return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).flatten()
