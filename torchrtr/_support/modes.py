@@ -161,6 +161,10 @@ class CallersPrecision:
         self._autocast = {kind: torch.get_autocast_dtype(kind) for kind in autocast_types(devices)}
         self._rounds = products_are_rounded()
 
+    @property
+    def is_full(self) -> bool:
+        return not (self._autocast or self._rounds)
+
     def enter(self, stack: ExitStack) -> None:
         for kind, dtype in self._autocast.items():
             stack.enter_context(torch.autocast(kind, dtype))

@@ -95,7 +95,7 @@ def diagonalize(operator: SymmetricOperator) -> Spectrum:
     # The true matrix is symmetric, so the asymmetry shows how large the rounded terms were.
     sizes = matrix.abs() + (matrix - matrix.T).abs() / (ROUNDINGS * operator.accuracy)
     if rows.term:
-        sizes += (basis @ _images(rows.term, vectors).T).abs()
+        sizes += (basis @ rows.term(vectors).double().T).abs()
     scales = ruiz_scales(sizes.maximum(sizes.T), torch.finfo(vectors.dtype).tiny)[:, None]
     matrix = scales * matrix * scales.T
     values, rotation = torch.linalg.eigh((matrix + matrix.T) / 2)
@@ -123,7 +123,7 @@ def diagonalize(operator: SymmetricOperator) -> Spectrum:
 
 def _coordinate_basis(operator: SymmetricOperator, project: Operator) -> Tensor:
     """Projections of coordinate vectors, as rows. Unlike a random basis, they mix no units."""
-    like, dimension = operator.sample(), operator.dimension
+    like, dimension = operator.probe(), operator.dimension
     units = torch.eye(dimension, len(like), dtype=like.dtype, device=like.device)
     if dimension == len(like):
         return units

@@ -1,13 +1,16 @@
 """A diagonal scaling that takes the units out of an operator which is too large to form."""
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from . import NonFiniteProductError, Operator
+from .norms import read
 from .operator import SymmetricOperator
 
 # Enough for the norm of nearly every row to within a factor of three.
@@ -63,25 +66,26 @@ class Scaling:
 
 def equilibrate(operator: SymmetricOperator, *, rounds: int = MOST_ROUNDS) -> Scaling:
     """Ruiz's iteration, with row norms from random products (after Bradley and Murray)."""
-    samples = [operator.sample() for _ in range(PROBES)]
+    samples = [operator.probe() for _ in range(PROBES)]
     # A coordinate that is nearly normal has a short row, whatever its units.
     share = (4 * _root_mean_square(samples)).clamp_max(1)
     scales = torch.ones_like(share)
     for done in range(rounds):
         if done:
-            samples = [operator.project(scales * operator.sample()) for _ in range(PROBES)]
+            samples = [operator.project(scales * operator.probe()) for _ in range(PROBES)]
         rows = _root_mean_square([operator.apply(sample) for sample in samples])
         if operator.term:
             rows = rows.hypot(_root_mean_square([operator.term(sample) for sample in samples]))
         if not rows.isfinite().all():
             raise NonFiniteProductError
         known = (rows >= torch.finfo(rows.dtype).tiny) & (share > LEAST_SHARE)
-        norms = (scales * rows / share)[known]
+        norms = scales * rows / share
+        norms = norms if known.all() else norms[known]
         if not len(norms):
             return Scaling(scales if done else 1.0, operator.project)
         balanced = bool(norms.max() <= BALANCED_WITHIN * norms.min())
         if balanced and not done:
-            return Scaling(norms.median().item() ** -0.5, operator.project)
+            return Scaling(norms.mean().item() ** -0.5, operator.project)
         scales[known] /= norms.sqrt()
         scales[~known] = scales[known].median()
         if balanced:
@@ -90,7 +94,11 @@ def equilibrate(operator: SymmetricOperator, *, rounds: int = MOST_ROUNDS) -> Sc
 
 
 def _root_mean_square(vectors: list[Tensor]) -> Tensor:
-    total = torch.zeros_like(vectors[0])
-    for vector in vectors:
-        total = total.hypot(vector)  # The squares themselves could leave the dtype's range.
-    return total / len(vectors) ** 0.5
+    total = vectors[0].square()
+    for vector in vectors[1:]:
+        total.addcmul_(vector, vector)
+    least, most = read(*total.aminmax())
+    if least > torch.finfo(total.dtype).tiny and most < math.inf:
+        return total.div_(len(vectors)).sqrt_()
+    # The squares have left the dtype's range, which hypot avoids at several times the cost.
+    return functools.reduce(torch.hypot, vectors).abs() / len(vectors) ** 0.5

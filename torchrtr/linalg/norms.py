@@ -2,10 +2,16 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 # Within this factor of 1, float32 has room for the squares of far smaller and larger vectors too.
 _SAFE_FACTOR = 2.0**20
+
+
+def read(*scalars: Tensor) -> list[float]:
+    """Their values, in one wait for the device. On the CPU, stacking would take longer."""
+    return [each.item() for each in scalars] if scalars[0].is_cpu else torch.stack(scalars).tolist()
 
 
 def unit_of(vector: Tensor) -> float:
@@ -17,7 +23,7 @@ def unit_of(vector: Tensor) -> float:
 
 
 def norm(vector: Tensor) -> float:
-    length = vector.norm().item()
+    length = torch.linalg.vector_norm(vector).item()
     if _SAFE_FACTOR**-2 < length < _SAFE_FACTOR**2:
         return length
     unit = unit_of(vector)
@@ -26,4 +32,4 @@ def norm(vector: Tensor) -> float:
 
 def normalized(vector: Tensor) -> Tensor:
     vector = vector / vector.abs().max()
-    return vector / vector.norm()
+    return vector.div_(torch.linalg.vector_norm(vector))

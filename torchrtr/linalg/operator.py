@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from . import NonFiniteProductError, Operator
 from .norms import norm, normalized
 
@@ -30,7 +30,7 @@ class SymmetricOperator:
         accuracy: the error of a product, relative to the terms that it is a sum of.
         term: one of those terms, if it can cancel the others. What is left may be only rounding
             error, which must not be mistaken for a direction in small units.
-        at_once: quicker ways than a loop, if there are any.
+        at_once, quick_sample: quicker ways to `row_wise` and `probe`, if there are any.
     """
 
     unprojected: Operator
@@ -40,9 +40,14 @@ class SymmetricOperator:
     accuracy: float = 2.0**-52
     term: Operator | None = None
     at_once: RowWise | None = None
+    quick_sample: Callable[[], Tensor] | None = None
 
     def apply(self, vector: Tensor) -> Tensor:
         return self.project(self.unprojected(vector))
+
+    def probe(self) -> Tensor:
+        """A random vector on whose exact distribution nothing rests."""
+        return (self.quick_sample or self.sample)()
 
     @property
     def row_wise(self) -> RowWise:
@@ -51,7 +56,7 @@ class SymmetricOperator:
 
     def norm_estimate(self) -> float:
         """The norm from below, by two steps of the power method."""
-        vector, length = self.sample(), 0.0
+        vector, length = self.probe(), 0.0
         for _ in range(2 if self.dimension else 0):
             vector = self.apply(normalized(vector))
             if (length := norm(vector)) == 0:

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._support.precision import epsilon
 from . import NonFiniteProductError, Operator
-from .norms import norm
+from .norms import norm, read
 
 SHRINK = 4.0
 """The factor by which a rejected step divides the radius."""
@@ -43,8 +43,7 @@ class Path(Protocol):
     def step(self, radius: float) -> ModelStep: ...
 
 
-@dataclass(frozen=True)
-class _Segment:
+class _Segment(NamedTuple):
     """The points start − t · direction for 0 ≤ t ≤ end, and the model along them."""
 
     start: Tensor
@@ -121,7 +120,7 @@ class ModelPath:
         last = self.segments[-1]
         if last.curvature >= 0:
             return self
-        cut = replace(last, end=last.slope / last.curvature)
+        cut = last._replace(end=last.slope / last.curvature)
         return replace(self, segments=[*self.segments[:-1], cut])
 
     def end(self) -> ModelStep:
@@ -189,7 +188,7 @@ def truncated_cg(
         else:
             z = residual
         # All of this iteration's scalars leave the device in one transfer.
-        curvature, cross, r_dot_r, *of_z = torch.stack(scalars).tolist()
+        curvature, cross, r_dot_r, *of_z = read(*scalars)
         # Without a preconditioner, z is orthogonal to the last direction.
         next_r_dot_z, z_dot_z, z_dot_p = of_z or (r_dot_r, r_dot_r, 0.0)
         if not math.isfinite(curvature):

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from ..linalg.batched import dot, norms
 from ..manifolds.tangent_space import Curvature
 from .batch_space import BatchSpace, BatchTangent

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.autograd.graph import _engine_run_backward
+from torch.overrides import TorchFunctionMode, has_torch_function
 
 from .._support.modes import Switch
 from .._support.warnings import warn
@@ -21,11 +22,16 @@ Gradients = Sequence[Tensor | None]
 
 @dataclass
 class Evaluation:
-    """The cost from one call, and its gradients if the closure called `backward`."""
+    """The cost from one call, and its gradients if the closure called `backward`.
+
+    Attributes:
+        is_plain: the call did nothing that needs watching or replaying.
+    """
 
     loss: Tensor
     gradients: Gradients | None
     backward_pass: "BackwardPass"
+    is_plain: bool = False
 
 
 class BackwardPass:
@@ -66,11 +72,21 @@ def evaluate(
     if backward.loss is not None:
         _warn_of_edited_gradients(parameters)
         return Evaluation(backward.loss, backward.gradients, backward_pass)
+    is_plain = replay.is_idle and not backward.was_needed
+    return Evaluation(_returned_loss(returned), None, backward_pass, is_plain)
+
+
+def evaluate_plain(closure: Closure, replay: Replay) -> Evaluation:
+    """Call a closure whose first call was plain. Watching it would slow each of its operations."""
+    return Evaluation(_returned_loss(closure()), None, BackwardPass(replay), is_plain=True)
+
+
+def _returned_loss(returned: Any) -> Tensor:
     if isinstance(returned, np.floating | np.ndarray):  # Its dtype tells its noise.
         returned = torch.as_tensor(returned, device="cpu")
     elif isinstance(returned, float | int) and not isinstance(returned, bool):
         returned = torch.tensor(returned, dtype=torch.float64, device="cpu")
-    return Evaluation(as_loss(returned), None, backward_pass)
+    return as_loss(returned)
 
 
 def as_loss(loss: Any) -> Tensor:
@@ -101,12 +117,46 @@ def check_attached(loss: Tensor) -> None:
         )
 
 
-def differentiate(loss: Tensor, parameters: Sequence[Tensor], **options: Any) -> Gradients:
+def differentiate(
+    loss: Tensor,
+    parameters: Sequence[Tensor],
+    *,
+    create_graph: bool = False,
+    retain_graph: bool = False,
+) -> Gradients:
     """The loss's gradients; None for a parameter that it does not use."""
     if not parameters:
         return []
     check_attached(loss)
-    return torch.autograd.grad(loss, parameters, allow_unused=True, **options)
+    retain_graph = retain_graph or create_graph
+    one = torch.ones_like(loss)
+    return run_backward(
+        [loss], [one], parameters, retain_graph=retain_graph, create_graph=create_graph
+    )
+
+
+def run_backward(
+    outputs: Sequence[Tensor],
+    directions: Sequence[Tensor],
+    parameters: Sequence[Tensor],
+    *,
+    retain_graph: bool,
+    create_graph: bool,
+) -> Gradients:
+    """`torch.autograd.grad` without its checks, which take as long as a small backward pass."""
+    if has_torch_function((*outputs, *parameters)):
+        return torch.autograd.grad(
+            outputs, parameters, directions, retain_graph, create_graph, allow_unused=True
+        )
+    return _engine_run_backward(
+        tuple(outputs),
+        tuple(directions),
+        retain_graph,
+        create_graph,
+        tuple(parameters),
+        True,
+        accumulate_grad=False,
+    )
 
 
 def has_reentrant_checkpoint(loss: Tensor) -> bool:
@@ -143,6 +193,7 @@ class _BackwardCatcher(TorchFunctionMode):
         super().__init__()
         self._parameters, self._create_graph = parameters, create_graph
         self._backward_pass = backward_pass
+        self.was_needed = False
         self.loss: Tensor | None = None
         self.gradients: Gradients = [None] * len(parameters)
 
@@ -150,7 +201,9 @@ class _BackwardCatcher(TorchFunctionMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if function is Tensor.backward or function is torch.autograd.backward:
+        is_backward = function is Tensor.backward or function is torch.autograd.backward
+        self.was_needed = self.was_needed or is_backward or function in SWITCH_FOR
+        if is_backward:
             outputs = args if function is Tensor.backward else args[0]
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
             with self._backward_pass():

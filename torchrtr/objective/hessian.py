@@ -2,11 +2,12 @@
 
 import math
 import re
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from .._support.random import private_generator
 from ..linalg.operator import RowWise, SymmetricOperator, in_a_loop
 from .objective import AUTOGRAD, FINITE_DIFFERENCE, USER, OutOfTimeError
@@ -93,7 +94,7 @@ class Hessian:
         generator = private_generator(space.device, *seeds)
         if self.source is self._autograd and not self._autograd_works and tangent.dimension:
             # The accuracy depends on whether autograd can do it.
-            self(tangent.sample(private_generator(space.device, "first product")))
+            self.rough(tangent.probe(private_generator(space.device, "first product")))
         is_flat = all(space.flats)
         return SymmetricOperator(
             partial(self._unprojected, precise=True),
@@ -103,6 +104,7 @@ class Hessian:
             self.source.accuracy,
             None if is_flat else self.curvature_term,
             RowWise(self._rows, tangent.project_rows, None if is_flat else self._term_of_rows),
+            lambda: tangent.probe(generator),
         )
 
     def _rows(self, rows: Tensor) -> Tensor:

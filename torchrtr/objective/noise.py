@@ -22,7 +22,7 @@ from torch import Tensor
 
 from .._support.elementwise import Real
 from .._support.precision import epsilon
-from ..linalg.norms import norm
+from ..linalg.norms import norm, read
 from .point import Point
 
 ROUNDINGS = 4
@@ -214,11 +214,13 @@ def _span(point: Point, ahead: Point, behind: Point, length: float) -> _Span:
     a, b = ahead.flat_values.double() - x, behind.flat_values.double() - x
     ends = ahead.flat_gradient.double(), behind.flat_gradient.double()
     simpson = simpson_rise(gradient, *ends, a, b)
-    chord = point.displacement(ahead) - point.displacement(behind)
+    chord = point.tangent.coordinates(
+        [y - z for y, z in zip(ahead.values, behind.values, strict=True)]
+    )
     turn = (ahead.gradient - behind.gradient).double().dot(chord.double()) / 4
     moved = x.abs().masked_fill((a == 0) & (b == 0), 0)
     sensitivity = (ends[0].abs() + ends[1].abs()).dot(moved)
-    predicted, turned, terms = torch.stack([simpson, turn, sensitivity]).tolist()
+    predicted, turned, terms = read(simpson, turn, sensitivity)
     up, down = ahead.loss - point.loss, behind.loss - point.loss
     rounding = rounding_noise(ahead) + rounding_noise(behind) + _error(point.epsilon) * terms
     return _Span(

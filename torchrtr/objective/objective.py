@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._support.options import check_callable, check_choice
 from .._support.warnings import warn
-from .closure import Closure, Evaluation, evaluate
+from .closure import Closure, Evaluation, evaluate, evaluate_plain
 from .data_parallel import DataParallel
 from .replay import Replay
 from .space import Space, Values
@@ -86,6 +86,7 @@ class Objective:
         self.deadline = math.inf
         self.quiet, self.needs_hessian, self.can_batch = False, True, True
         self._origin: Objective | None = None
+        self._is_plain = False
 
     def with_closure(self, closure: Closure) -> "Objective":
         """An observer of another cost on the same parameters, which shares this one's counts."""
@@ -101,10 +102,15 @@ class Objective:
         """Call the closure at a point."""
         self.space.load(values)
         self.counts.cost += 1
-        with self.ranks.guard(), torch.enable_grad():
-            return evaluate(
-                self.closure, self.space.parameters, self.replay, create_graph=create_graph
-            )
+        with torch.enable_grad():
+            if self._is_plain:
+                return evaluate_plain(self.closure, self.replay)
+            with self.ranks.guard():
+                evaluation = evaluate(
+                    self.closure, self.space.parameters, self.replay, create_graph=create_graph
+                )
+        self._is_plain = evaluation.is_plain and self.counts.cost == 1
+        return evaluation
 
     def call_user(self, name: str, function: Callable[..., Any], *arguments: Values) -> Values:
         """Call a user's derivative, which sees a tensor, or a list for several parameters.

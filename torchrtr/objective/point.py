@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from .._support.precision import epsilon
 from .._support.warnings import warn
-from ..linalg.norms import norm
+from ..linalg.norms import norm, read
 from ..manifolds.retraction import OffManifoldError, RetractionError
 from .closure import Evaluation, Gradients, differentiate, has_reentrant_checkpoint
 from .objective import AUTOGRAD, Objective
@@ -41,11 +41,11 @@ class Point:
         self.create_graph = second_order and objective.hessian_source == AUTOGRAD
         self._evaluation: Evaluation = objective.evaluate(values, create_graph=self.create_graph)
         self.backward_pass = self._evaluation.backward_pass
-        loss = self._evaluation.loss.detach()
+        loss = self._evaluation.loss
         self.loss = objective.ranks.mean_loss(loss.item(), self.space, values)
-        self.loss_dtype = loss.dtype
-        self.epsilon = max(self.space.epsilon, epsilon(loss))
-        self.tiny = max(self.space.tiny, torch.finfo(loss.dtype).tiny)
+        self.loss_dtype, limits = loss.dtype, torch.finfo(loss.dtype)
+        self.epsilon = max(self.space.epsilon, limits.eps)
+        self.tiny = max(self.space.tiny, limits.tiny)
 
     @staticmethod
     def current(objective: Objective, *, second_order: bool) -> "Point":
@@ -114,7 +114,7 @@ class Point:
     def neighbour(self, step: Tensor) -> "Point | None":
         """`retract`, to a point of which only the cost and a finite gradient are wanted."""
         neighbour = self.retract(step, second_order=False)
-        return neighbour if neighbour and neighbour.flat_gradient.isfinite().all() else None
+        return neighbour if neighbour and math.isfinite(norm(neighbour.flat_gradient)) else None
 
     def with_second_order(self) -> "Point":
         """This point, evaluated so that it has Hessian products."""
@@ -190,7 +190,8 @@ class Point:
             if derivative is None:
                 derivative = torch.zeros_like(parameter)
             elif derivative.requires_grad or derivative.is_sparse:
-                derivative = derivative.detach().to_dense()
+                derivative = derivative.detach()
+                derivative = derivative.to_dense() if derivative.is_sparse else derivative
             values.append(derivative)
         return self.space.as_points(values)
 
@@ -215,7 +216,7 @@ class Point:
     @cached_property
     def _norms(self) -> list[float]:
         vectors = self.gradient, self._pulled_back, self._coordinates
-        squares = torch.stack([vector.dot(vector) for vector in vectors]).tolist()
+        squares = read(*[vector.dot(vector) for vector in vectors])
         return [
             math.sqrt(square) if _SAFE_SQUARE < square < 1 / _SAFE_SQUARE else norm(vector)
             for square, vector in zip(squares, vectors, strict=True)
@@ -241,7 +242,7 @@ class Point:
         Rounding the point moves the cost by up to ε times these.
         """
         parts = self.gradient, self._pulled_back - self.gradient
-        return torch.stack([part.abs().dot(self.position) for part in parts]).tolist()
+        return read(*[part.abs().dot(self.position) for part in parts])
 
     @property
     def size(self) -> float:

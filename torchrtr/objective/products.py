@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import _engine_run_backward
-from torch.overrides import has_torch_function
 
+from .._support.lazy import cached_property
 from ..linalg.norms import norm
+from .closure import run_backward
 from .point import Point
 from .space import Values
 
@@ -40,7 +39,6 @@ class AutogradProducts:
     def __init__(self, point: Point) -> None:
         self._point, self.accuracy = point, point.epsilon
         self.error: RuntimeError | None = None
-        self._is_checked = False
 
     def __call__(self, vectors: Values, *, precise: bool) -> Values:
         point = self._point
@@ -99,22 +97,9 @@ class AutogradProducts:
             return [torch.zeros_like(vector) for vector in vectors]
         stored = point.space.as_stored(vectors)
         directions = [stored[place] for place in places]
-        parameters = tuple(point.space.parameters)
-        if self._is_checked:  # The checks of `autograd.grad` take as long as a small product.
-            found = _engine_run_backward(
-                tuple(gradients),
-                tuple(directions),
-                True,
-                False,
-                parameters,
-                True,
-                accumulate_grad=False,
-            )
-        else:
-            found = torch.autograd.grad(
-                gradients, parameters, directions, retain_graph=True, allow_unused=True
-            )
-            self._is_checked = not has_torch_function((*gradients, *parameters))
+        found = run_backward(
+            gradients, directions, point.space.parameters, retain_graph=True, create_graph=False
+        )
         return point.densify(found)
 
 

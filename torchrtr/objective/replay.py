@@ -33,6 +33,11 @@ class Replay:
         self._random_state = None if first_call_counts else RandomState(self._devices)
         self._statistics: dict[Tensor, Tensor] = {}
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether the first call has shown that there is nothing to replay."""
+        return self._has_effects is False and self._precision.is_full
+
     def for_another_closure(self) -> "Replay":
         """A replay for a second closure of the same caller, whose calls have no side effects."""
         other = Replay(list(self._devices), first_call_counts=False)

@@ -122,12 +122,14 @@ class Space:
 
     def rounded(self, values: Values) -> Values:
         """The values as the parameters would hold them."""
+        if self._is_uniform and all(x.dtype is self.dtype for x in values):
+            return values
         triples = zip(self.geometries, values, self.parameters, strict=True)
         return [widen(geometry.rounded(x, parameter.dtype)) for geometry, x, parameter in triples]
 
     def flatten(self, tensors: Values) -> Tensor:
-        if self.single_shape:
-            return tensors[0].flatten()
+        if shape := self.single_shape:
+            return tensors[0] if len(shape) == 1 else tensors[0].flatten()
         if len(tensors) == 1:
             return flatten(tensors[0])
         pieces = [flatten(tensor) for tensor in tensors]
@@ -170,6 +172,9 @@ class Space:
         pairs = zip(self._sizes, chosen, strict=True)
         return torch.cat([torch.full((size,), flag, device=self.device) for size, flag in pairs])
 
-    def noise(self, generator: torch.Generator) -> Tensor:
-        size = sum(self._sizes)
-        return torch.randn(size, dtype=self.dtype, device=self.device, generator=generator)
+    def noise(self, generator: torch.Generator, dtype: torch.dtype | None = None) -> Tensor:
+        """Standard normal entries. They are drawn in `dtype`, which is far quicker for float32."""
+        size, dtype = sum(self._sizes), dtype or self.dtype
+        return torch.randn(size, dtype=dtype, device=self.device, generator=generator).to(
+            self.dtype
+        )

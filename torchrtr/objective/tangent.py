@@ -30,13 +30,18 @@ class Tangent:
 
     def project(self, flat: Tensor) -> Tensor:
         if shape := self.space.single_shape:
-            return self.factors[0].project(flat if len(shape) == 1 else flat.view(shape)).flatten()
+            project = self.factors[0].project
+            return project(flat) if len(shape) == 1 else project(flat.view(shape)).flatten()
         pieces = zip(self.factors, self.space.split(flat, self._points), strict=True)
         return self.space.flatten([factor.project(piece) for factor, piece in pieces])
 
     def sample(self, generator: torch.Generator) -> Tensor:
         """A standard normal tangent vector."""
         return self.project(self.project(self.space.noise(generator)))
+
+    def probe(self, generator: torch.Generator) -> Tensor:
+        """A quicker `sample`, for where no probability rests on its distribution."""
+        return self.project(self.space.noise(generator, torch.float32))
 
     def vectors(self, flat: Tensor) -> Values:
         """The parameters' tangent vectors."""

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from ..linalg import NonFiniteProductError
 from ..linalg.norms import norm
 from ..objective import Closure, Point

@@ -5,12 +5,12 @@ doubt, and that problem is handed to the solver for one, which has a rule for ea
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._support.lazy import cached_property
 from ...linalg.batched import dot, norms
 from ...manifolds._formulas.smooth import real_product
 from ...objective.batch import BatchPoint

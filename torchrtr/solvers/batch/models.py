@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._support.lazy import cached_property
 from ...linalg import batched
 from ...linalg.batched import dot, norms, unit_rows
 from ...linalg.batched_dense import Spectra, diagonalize

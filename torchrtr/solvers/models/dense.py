@@ -1,11 +1,11 @@
 """The whole matrix, equilibrated and diagonalized: S is a dense factor."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..._support.lazy import cached_property
 from ..._support.random import private_generator
 from ...linalg.dense import Spectrum, diagonalize
 from ...linalg.levenberg import LevenbergPath

@@ -1,11 +1,12 @@
 """Krylov methods under a diagonal S, for a Hessian that is too large to form."""
 
 import math
-from functools import cache, cached_property
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from ..._support.lazy import cached_property
 from ...linalg.equilibration import Scaling
 from ...linalg.lanczos import Lanczos
 from ...linalg.norms import norm, normalized
@@ -61,7 +62,7 @@ class DiagonalModel(Model):
         return self._scaling
 
     def sample(self) -> Tensor:
-        return self.scaling(normalized(self.operator.sample()))
+        return self.scaling(normalized(self.operator.probe()))
 
     def scaled_norm(self, product: Tensor) -> float:
         return norm(self.scaling(product))

@@ -8,11 +8,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._support.lazy import cached_property
 from ...linalg import Operator
 from ...linalg.operator import SmallestEigenvalue, SymmetricOperator
 from ...linalg.truncated_cg import ModelPath, ModelStep, Path, truncated_cg

@@ -1,8 +1,8 @@
 """The Hessian as it is: S is a multiple of the identity."""
 
 from collections.abc import Callable
-from functools import cached_property
 
+from ..._support.lazy import cached_property
 from ...linalg import Operator
 from ...linalg.cubic import cubic_step
 from ...linalg.equilibration import Scaling

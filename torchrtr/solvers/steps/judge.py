@@ -6,9 +6,9 @@ A step's *promise* is the decrease that its model predicts.
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from ...linalg.norms import read
 from ...objective import Point
 from ...objective.noise import Survey, rounding_noise, survey
 
@@ -114,15 +114,13 @@ class StepJudge:
         if reach < point.grad_norm * point.norm and reach < point.sensitivities[0]:
             # Rounding has shortened the step, so scale the promise to the step that was taken.
             taken = point.displacement(trial)
-            kept, meant = torch.stack(
-                [point.gradient.dot(taken), point.gradient.dot(step)]
-            ).tolist()
+            kept, meant = read(point.gradient.dot(taken), point.gradient.dot(step))
             step, promise = taken, promise * min(kept / meant, 1.0) if meant else promise
             if not promise > 0:
                 return Gain(-math.inf, abs(decrease) > self.noise)
         if self.exceeds_noise(max(abs(decrease), promise)):
             return Gain(decrease / promise, above_noise=True)
-        here, there = torch.stack([point.gradient.dot(step), trial.gradient.dot(step)]).tolist()
+        here, there = read(point.gradient.dot(step), trial.gradient.dot(step))
         # A longer step was rejected, yet the slope is constant along this one. So the gradient
         # contradicts the cost, and the trapezoid rule cannot be trusted.
         if self._rejected and abs(there - here) < _STRAIGHT * abs(here):

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 
 from ...linalg import NonFiniteProductError
+from ...linalg.norms import norm
 from ...objective.noise import rounding_noise
 from ..iterate import Iterate
 from ..steps.solver import Solver
@@ -11,6 +12,8 @@ from .thresholds import NEAREST, gradient_accuracy, gradient_scale
 
 # A first-order method is near its end once ‖step‖ ≤ this · accuracy · ‖x‖.
 _NEAR = 32
+# No inexact Newton step cuts the gradient by this factor.
+_FAR_OFF = 1e6
 
 
 def default_eps_g(iterate: Iterate, solver: Solver) -> float:
@@ -25,7 +28,9 @@ def default_eps_g(iterate: Iterate, solver: Solver) -> float:
     eps_g = accuracy * point.euclidean_grad_norm
     # ‖H‖ costs a first-order method an extra gradient, so it is estimated only near the end.
     is_near = state.step_norm is not None and state.step_norm <= _NEAR * accuracy * point.size
-    if point.grad_norm > eps_g and (solver.second_order or is_near):
+    if solver.second_order:
+        is_near = not _is_far_off(iterate, accuracy)
+    if point.grad_norm > eps_g and is_near:
         curvature, length = _curvature(iterate), point.extent_along_gradient
         if length < 1 and state.largest_entries is not None:  # The minimizer may be the origin.
             length = max(length, min(1.0, state.largest_entries.max().item()))
@@ -42,6 +47,16 @@ def gradient_error(iterate: Iterate, solver: Solver) -> float:
     point, curvature = iterate.point, _curvature(iterate) if solver.second_order else 0.0
     length = point.extent_along_gradient
     return point.epsilon * gradient_scale(point.euclidean_grad_norm, curvature, length)
+
+
+def _is_far_off(iterate: Iterate, accuracy: float) -> bool:
+    """By a bound on the gradient's scale that takes one pass. Steps then do not aim at eps_g."""
+    point = iterate.point
+    if not point.grad_norm > _FAR_OFF * accuracy * point.euclidean_grad_norm:
+        return False
+    curvature = norm(iterate.step_hessian.along_gradient(point))
+    scale = gradient_scale(point.euclidean_grad_norm, curvature, point.size)
+    return point.grad_norm > _FAR_OFF * accuracy * scale
 
 
 def _curvature(iterate: Iterate) -> float:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from ..._support.lazy import cached_property
 from ..._support.random import private_generator
 from ...linalg.operator import SmallestEigenvalue
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
