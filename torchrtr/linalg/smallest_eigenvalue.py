@@ -69,7 +69,8 @@ def is_bounded_below(lanczos: Lanczos, dimension: int, threshold: float, max_pro
     while not (is_bounded := lanczos.excludes_below(threshold, overlap)):
         if lanczos.has_value_below(threshold) or lanczos.exhausted or len(lanczos) >= max_products:
             break
-        _extend(lanczos, max_products)
+        # These tests are cheap, so the blocks are shorter than those of `_extend`.
+        lanczos.extend_to(min(len(lanczos) + 2 + len(lanczos) // 16, max_products))
     return is_bounded
 
 

@@ -127,7 +127,8 @@ def along_curvature(evidence: Evidence, softest: Softest) -> Probe | None:
     # ring can gain is the way back to it, which is the decrement.
     unseen = min(evidence.noise, evidence.rounding_cost + point.epsilon * evidence.noise)
     least = BEYOND_DOUBT * (evidence.newton.decrement + unseen)
-    return by_slopes(point, unit, *lengths(least), least, evidence.noise)
+    rise = evidence.noise + BEYOND_DOUBT * evidence.rounding_cost
+    return by_slopes(point, unit, *lengths(least), least, rise)
 
 
 def where_flat(evidence: Evidence, softest: Softest) -> Probe | None:

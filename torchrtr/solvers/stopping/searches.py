@@ -40,19 +40,23 @@ def by_costs(
 
 
 def by_slopes(
-    point: Point, unit: Tensor, shortest: float, longest: float, least: float, noise: float
+    point: Point, unit: Tensor, shortest: float, longest: float, least: float, rise: float
 ) -> Probe | None:
-    """A point that is lower by more than `least`, by the trapezoid rule on the slopes."""
+    """A point that is lower by more than `least`, by the trapezoid rule on the slopes.
+
+    Its cost may read higher by up to `rise`.
+    """
     for trials in _both_ways(point, unit, shortest, longest):
         best, most = None, 0.0
         for trial in trials:
-            if trial.point.loss > point.loss + noise or not trial.point.is_finite:
+            if trial.point.loss > point.loss + rise or not trial.point.is_finite:
                 break
             step = point.tangent.project(point.displacement(trial.point))
             gain = -(point.gradient + trial.point.gradient).double().dot(step.double()).item() / 2
-            if not gain > most:
+            if gain > most:
+                best, most = trial, gain
+            elif most > least:
                 break
-            best, most = trial, gain
         if most > least:
             return best
     return None
@@ -62,16 +66,19 @@ def _both_ways(
     point: Point, unit: Tensor, shortest: float, longest: float
 ) -> list[Iterator[Probe]]:
     """The trial points downhill, and those uphill. Each is evaluated only when it is reached."""
-    shortest = max(shortest, point.shortest_step(unit), longest / WIDEST_RANGE)
+    shortest = max(shortest, point.shortest_step(unit), point.tiny**0.5)
+    # Over a wider range the lengths grow faster, so that none is left out at either end.
+    growth = max(GROWTH, longest ** (1 / (MOST_TRIALS - 2)) / shortest ** (1 / (MOST_TRIALS - 2)))
     downhill = -unit if point.gradient.dot(unit) > 0 else unit
 
     def trials(direction: Tensor) -> Iterator[Probe]:
-        for k in range(MOST_TRIALS):
-            t = min(shortest * GROWTH**k, longest)
+        t = min(shortest, longest)
+        for _ in range(MOST_TRIALS):
             if (trial := point.retract(t * direction)) is not None:
                 yield Probe(trial, t)
             if trial is None or t == longest:
                 return
+            t = min(growth * t, longest)
 
     return [trials(downhill), trials(-downhill)]
 
