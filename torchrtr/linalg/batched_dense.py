@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support.factorizations import eigh, eigvalsh
 from . import Operator
 from .batched import norms
-from .dense import ROUNDINGS, ruiz_scales
+from .dense import ENTRY_ERROR, ruiz_scales
 
 # A projector's trace counts its directions. What a whole basis leaves of it is only rounding.
 _LEFT_OVER = 0.01
@@ -69,7 +69,7 @@ def diagonalize(
         basis @ torch.stack([apply(vector) for vector in basis.unbind(1)], dim=2)
         for apply in (hessian, term)
     )
-    sizes = matrix.abs() + terms.abs() + (matrix - matrix.mT).abs() / (ROUNDINGS * accuracy)
+    sizes = matrix.abs() + terms.abs() + (matrix - matrix.mT).abs() / (ENTRY_ERROR * accuracy)
     is_valid = spans & sizes.sum((1, 2)).isfinite()
     if not is_valid.all():
         matrix[~is_valid] = sizes[~is_valid] = torch.eye(
@@ -79,7 +79,7 @@ def diagonalize(
     scales = ruiz_scales(sizes.maximum(sizes.mT), torch.finfo(like.dtype).tiny ** 0.5)[..., None]
     matrix, basis = scales * (matrix + matrix.mT) / 2 * scales.mT, scales * basis
     values, rotation = eigh(matrix)
-    resolution = ROUNDINGS * accuracy * values.abs().amax(1).clamp_min(1)
+    resolution = ENTRY_ERROR * accuracy * values.abs().amax(1).clamp_min(1)
     stiffness = torch.zeros_like(like).scatter_(1, coordinates, scales[..., 0] ** -2)
     return Spectra(values, rotation.mT @ basis, resolution, stiffness, is_valid, basis, matrix)
 

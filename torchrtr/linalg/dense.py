@@ -21,7 +21,7 @@ _EQUILIBRATION_ROUNDS = 12
 # Equilibration ends once each row's largest entry is within a factor e of 1.
 _BALANCED = 1.0
 # The relative error of an entry of the matrix, in multiples of the products' accuracy.
-ROUNDINGS = 4
+ENTRY_ERROR = 4
 # Eigenvalues below this many times the resolution have too few digits, and are measured again.
 _REMEASURE_BELOW = 100
 
@@ -47,7 +47,7 @@ class Spectrum:
     @property
     def resolution(self) -> float:
         """A value below this may be only rounding error."""
-        return ROUNDINGS * self.operator.accuracy * self.norm
+        return ENTRY_ERROR * self.operator.accuracy * self.norm
 
     def combine(self, weights: Tensor) -> Tensor:
         """Σ weightsₖ dₖ, as one of the operator's vectors."""
@@ -93,7 +93,7 @@ def diagonalize(operator: SymmetricOperator) -> Spectrum:
     basis = vectors.double()
     matrix = basis @ _images(rows.apply, vectors).T
     # The true matrix is symmetric, so the asymmetry shows how large the rounded terms were.
-    sizes = matrix.abs() + (matrix - matrix.T).abs() / (ROUNDINGS * operator.accuracy)
+    sizes = matrix.abs() + (matrix - matrix.T).abs() / (ENTRY_ERROR * operator.accuracy)
     if rows.term:
         sizes += (basis @ rows.term(vectors).double().T).abs()
     scales = ruiz_scales(sizes.maximum(sizes.T), torch.finfo(vectors.dtype).tiny)[:, None]
@@ -105,7 +105,7 @@ def diagonalize(operator: SymmetricOperator) -> Spectrum:
     norm = max(1.0, largest)
 
     # In products along the weak directions themselves, the stiff ones no longer cancel.
-    limit = _REMEASURE_BELOW * ROUNDINGS * operator.accuracy * norm
+    limit = _REMEASURE_BELOW * ENTRY_ERROR * operator.accuracy * norm
     if smallest < limit and largest:
         weak = magnitudes < limit
         soft = rotation[weak] @ basis

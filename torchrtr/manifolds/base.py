@@ -248,6 +248,14 @@ class Manifold(ABC):
                 f"{tuple(x.shape)}. Reshape the data, or choose another manifold."
             )
 
+    def rounding_scale(self, sizes: Tensor) -> Tensor:
+        """Given the sizes of a point's coordinates, those whose rounding a retraction gives them.
+
+        It normalizes a whole row or matrix, so each entry errs by a rounding of the largest.
+        """
+        axes = self.factor_axes(sizes)
+        return sizes.amax(axes, keepdim=True).expand_as(sizes) if axes else sizes
+
     def frozen(self) -> "Manifold":
         """The manifold as it is now, if it follows a tensor that may change."""
         return self

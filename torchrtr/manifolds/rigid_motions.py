@@ -79,6 +79,10 @@ class SpecialEuclidean(WithFrameRetractions):
         last_row_error = (x - _join(_turn(x), _shift(x), 1)).abs().max()
         return _ROTATIONS._violation(_turn(x)).maximum(last_row_error)
 
+    def rounding_scale(self, sizes: Tensor) -> Tensor:
+        """A far translation does not blur the rotation."""
+        return _join(torch.ones_like(_turn(sizes)), _shift(sizes), 0)
+
     def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2
 

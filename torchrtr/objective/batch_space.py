@@ -72,6 +72,11 @@ class Copies:
                 return torch.full_like(x, math.nan)
         return torch.cat([self.retract(*half) for half in zip(x.chunk(2), u.chunk(2), strict=True)])
 
+    def rounding_scale(self, sizes: Tensor) -> Tensor:
+        if self._stacked:
+            return self._stacked.rounding_scale(sizes)
+        return torch.stack([self.manifold.rounding_scale(each) for each in sizes])
+
     def place(self, x: Tensor) -> Tensor:
         """Feasible data as it is, other data projected, and NaN where there is no projection."""
         manifold, points = (self._stacked, x) if self._stacked else (self.manifold, x[0])
@@ -169,9 +174,7 @@ class BatchTangent:
         """For each coordinate, the size whose rounding it shares."""
         sizes = []
         for part, factor, x in zip(self._space.parts, self.factors, self._points, strict=True):
-            own = factor.coordinates(x).abs()
-            axes = [axis % (x.ndim - 1) + 1 for axis in part.manifold.factor_axes(x[0])]
-            own = own.amax(axes, keepdim=True).expand_as(own) if axes else own
+            own = part.rounding_scale(factor.coordinates(x).abs())
             sizes.append(torch.complex(own, own) if x.is_complex() else own)
         return self._space.flatten(sizes)
 

@@ -81,18 +81,16 @@ def comparison_noise(point: Point, trial: Point) -> float:
 def rounding_step(point: Point, generator: torch.Generator) -> Tensor:
     """A random tangent vector, of the size by which storing or retracting a point moves it."""
     space, tangent = point.space, point.tangent
-    signs = space.split(space.noise(generator).sign(), point.values)
-    parts = zip(space.parameters, point.values, signs, strict=True)
-    stored = [epsilon(parameter) * x.abs() * sign for parameter, x, sign in parts]
-    step = tangent.project(tangent.coordinates(stored))
-    if all(space.flats):
-        return step
-    # A retraction mixes entries, so a small one can err by a rounding of a large one.
-    if (moved := point.retracted_values(step, point.used)) is None:
-        return step
-    chord = tangent.coordinates([y - x for x, y in zip(point.values, moved, strict=True)])
-    error = (tangent.project(chord) - step).abs().nan_to_num(0, 0, 0)
-    return step + tangent.project(error * space.noise(generator).sign())
+    signs = [space.split(space.noise(generator).sign(), point.values) for _ in range(2)]
+    position = space.split(tangent.coordinates(point.values), point.values)
+    stored, retracted = [], []
+    for k, (x, parameter) in enumerate(zip(point.values, space.parameters, strict=True)):
+        scale = (
+            0 if space.flats[k] else space.geometries[k].manifold.rounding_scale(position[k].abs())
+        )
+        stored.append(epsilon(parameter) * x.abs() * signs[0][k])
+        retracted.append(epsilon(parameter) * scale * signs[1][k])
+    return tangent.project(tangent.coordinates(stored) + space.flatten(retracted))
 
 
 @dataclass(frozen=True)

@@ -80,20 +80,15 @@ class Point:
 
         `moving` says which parameters take part. By default, those that the cost depends on.
         """
-        values = self.retracted_values(step, moving or self.used)
-        return (
-            None
-            if values is None
-            else self.trial(values, second_order=second_order, improve=improve)
-        )
-
-    def retracted_values(self, step: Tensor, moving: Sequence[bool]) -> Values | None:
         if self._exceeds_a_radius(step):
             return None
         try:
-            return self.space.retract(self.values, self.tangent.vectors(step), moving)
+            values = self.space.retract(
+                self.values, self.tangent.vectors(step), moving or self.used
+            )
         except (RetractionError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return None
+        return self.trial(values, second_order=second_order, improve=improve)
 
     def trial(
         self, values: Values, *, second_order: bool | None = None, improve: Improver | None = None

@@ -1,8 +1,4 @@
-"""The tests of `stopping` on a batch of candidates, for the cases that are clear.
-
-A problem passes only if every test finds what a smooth cost shows at a minimum. Anything else is a
-doubt, and that problem is handed to the solver for one, which has a rule for each.
-"""
+"""What is known of a batch of candidates: a flag or a number for each problem."""
 
 import math
 from typing import NamedTuple
@@ -15,35 +11,32 @@ from ...linalg.batched import dot, norms
 from ...manifolds._formulas.smooth import real_product
 from ...objective.batch import BatchPoint
 from ...objective.hessian_check import TOLERANCE
-from ...objective.noise import GROWTH, simpson_rise
+from ...objective.noise import GROWTH, ROUNDINGS, simpson_rise
 from ...objective.premises import MARGIN
-from ..stopping.thresholds import NEAREST, Tolerances
+from ..stopping.thresholds import MISJUDGED, Tolerances
 from .models import batch_model
 
 # The search along a flat direction crosses ten orders in these steps.
-_GROWTH, _MOST_LENGTHS = 8.0, 12
+_STRIDE, _MOST_LENGTHS = 8.0, 12
 # Cost and gradient agree on the curvature of a smooth cost to far better than this share.
 _SAME_CURVATURE = 0.1
 
 
-class Findings(NamedTuple):
-    """For each problem at most one of the first three is set. Otherwise it is in doubt.
+class Decrement(NamedTuple):
+    """The test of the Newton decrement.
 
     Attributes:
         is_improved: the Newton step, to `improved`, was still of use.
-        has_lead: there is negative curvature to follow, `curvature` along `direction`.
+        flat_slope: the gradient's part along directions without curvature.
     """
 
-    is_confirmed: Tensor
+    is_settled: Tensor
     is_improved: Tensor
-    has_lead: Tensor
     improved: BatchPoint
-    direction: Tensor
-    curvature: Tensor
-    lambda_min: Tensor
+    flat_slope: Tensor
 
 
-class BatchExamination:
+class BatchEvidence:
     def __init__(
         self,
         point: BatchPoint,
@@ -53,60 +46,18 @@ class BatchExamination:
         generator: torch.Generator,
     ) -> None:
         """`drop` is how far each cost has come down."""
-        self._point, self._drop, self._tolerances = point, drop, tolerances
-        self._dimension, self._generator = dimension, generator
-        self._model = batch_model(point, dimension, generator)
+        self.point, self._drop, self.tolerances = point, drop, tolerances
+        self._generator = generator
+        self.model = batch_model(point, dimension, generator)
         self._all = torch.ones_like(drop, dtype=torch.bool)
-
-    def findings(self) -> Findings:
-        point, (eps_g, eps_h, max_lanczos, _) = self._point, self._tolerances
-        is_clear, none = self._premises_hold() & ~self._falls_inside(), ~self._all
-        unknown = torch.full_like(point.loss, math.nan)
-        found = Findings(is_clear, none, none, point, point.gradient, unknown, unknown)
-        if not self._dimension:
-            return found._replace(
-                lambda_min=unknown if eps_h == math.inf else unknown.nan_to_num(math.inf)
-            )
-        if eps_g is not None and eps_h == math.inf:  # A derivative may still need the Hessian.
-            return found._replace(is_confirmed=is_clear & self._is_smooth(is_clear))
-
-        flats = []
-        if eps_g is None:
-            is_settled, is_improved, improved, flat_slope = self._newton()
-            found = found._replace(is_improved=is_improved, improved=improved)
-            is_clear, flats = is_clear & is_settled, [flat_slope]
-        bound = None if eps_h is None or eps_h == math.inf else eps_h / point.units
-        lowest = self._model.curvatures(bound, max_lanczos)
-        is_negative = lowest.is_negative if bound is None else lowest.lambda_min < -bound
-        if eps_h != math.inf:
-            can_follow = is_negative if bound is None else lowest.curvature < -bound
-            found = found._replace(
-                has_lead=can_follow & ~found.is_improved,
-                direction=lowest.direction,
-                curvature=lowest.curvature,
-                lambda_min=lowest.lambda_min,
-            )
-            is_clear, flats = (
-                is_clear & lowest.is_established,
-                flats + [lowest.flat] * (eps_h is None),
-            )
-        is_clear = is_clear & ~is_negative & ~found.is_improved
-        is_clear &= self._is_smooth(is_clear)
-        for direction in flats:
-            is_clear &= ~self._falls_along(direction, is_clear)
-        return found._replace(is_confirmed=is_clear)
 
     @cached_property
     def _harmless(self) -> Tensor:
         """The noise, and what the cost rises by when a minimizer is rounded."""
-        return self._point.noise + (NEAREST * self._point.epsilon) ** 2 * self._model.energy / 2
+        return self.point.noise + (ROUNDINGS * self.point.epsilon) ** 2 * self.model.energy / 2
 
-    def _newton(self) -> tuple[Tensor, Tensor, BatchPoint, Tensor]:
-        """The decrement test: which problems pass, which the Newton step improves, and to where.
-
-        It also returns the gradient's part along directions without curvature.
-        """
-        point, model = self._point, self._model
+    def decrement(self) -> Decrement:
+        point, model = self.point, self.model
         slope = model.scaled_norm(point.gradient)
         tolerance = ((model.resolution * self._harmless).sqrt() / slope).clamp(point.epsilon, 0.5)
         newton = model.solve(point.gradient, tolerance.nan_to_num(0.5))
@@ -114,7 +65,7 @@ class BatchExamination:
         # The noise of the cost without its constant, which the slopes can still resolve.
         own_noise = point.epsilon * model.energy.maximum(self._drop)
         is_short = (
-            newton.vector.abs() <= NEAREST * point.epsilon * point.tangent.magnitudes()
+            newton.vector.abs() <= ROUNDINGS * point.epsilon * point.tangent.magnitudes()
         ).all(1)
         is_settled = is_short | (decrement <= point.noise.minimum(own_noise))
         is_faint = (slope * newton.flat_share).square() <= 2 * model.resolution * self._harmless
@@ -128,12 +79,13 @@ class BatchExamination:
                 decrement.maximum(fall.abs()) <= point.noise + MARGIN * point.epsilon * self._drop
             )
             is_improved &= (fall > decrement / 4) | is_unseen
-        return is_settled & is_faint & newton.is_complete, is_improved, improved, newton.flat_part
+        is_settled &= is_faint & newton.is_complete
+        return Decrement(is_settled, is_improved, improved, newton.flat_part)
 
-    def _is_smooth(self, asked: Tensor) -> Tensor:
+    def is_smooth(self, asked: Tensor) -> Tensor:
         """Whether cost, gradient and Hessian agree, at one of the lengths that could suit."""
-        point, passed = self._point, ~asked
-        for scale in (point.noise / point.epsilon, self._model.energy, self._drop):
+        point, passed = self.point, ~asked
+        for scale in (point.noise / point.epsilon, self.model.energy, self._drop):
             if passed.all():
                 break
             # A central difference is most accurate at ε^(1/3) of the cost's own length.
@@ -142,8 +94,8 @@ class BatchExamination:
         return passed
 
     def _agrees_at(self, length: Tensor) -> Tensor:
-        point, space, tangent = self._point, self._point.space, self._point.tangent
-        step = length[:, None] * self._model.sample()
+        point, space, tangent = self.point, self.point.space, self.point.tangent
+        step = length[:, None] * self.model.sample()
         ahead, behind = point.moved(step, order=1), point.moved(-step, order=1)
         x = space.flatten(point.values)
         forward, backward = space.flatten(ahead.values) - x, space.flatten(behind.values) - x
@@ -154,7 +106,7 @@ class BatchExamination:
 
         claimed = space.flatten(point.euclidean_product(space.split(forward - backward)))
         gap = space.split(claimed - (there - back) * point.units[:, None])
-        gap_norm = self._model.scaled_norm(
+        gap_norm = self.model.scaled_norm(
             tangent.project(tangent.pull_back(gap)) / point.units[:, None]
         )
         hessian_holds = gap_norm <= TOLERANCE * point.epsilon ** (2 / 3) * 2 * length
@@ -172,17 +124,18 @@ class BatchExamination:
             has_moved & hessian_holds & cost_bends_alike & (missing.square() <= 2 * self._harmless)
         )
 
-    def _falls_along(self, direction: Tensor, asked: Tensor) -> Tensor:
-        """Whether the cost falls along a direction without curvature, before it rises."""
+    def falls_along(self, direction: Tensor, asked: Tensor) -> Tensor:
+        """Whether the cost may fall along a direction without curvature, before it rises."""
         falls, asked = ~self._all, asked & direction.any(1)
         if not asked.any():
             return falls
         point, direction, harmless = (
-            self._point.among(asked, order=0),
+            self.point.among(asked, order=0),
             direction[asked],
             self._harmless[asked],
         )
-        least = MARGIN * self._point.noise[asked] + harmless
+        least = MARGIN * self.point.noise[asked] + harmless
+        slope = dot(self.point.gradient[asked], direction).abs()
         for side in (direction, -direction):
             length, is_level = least.sqrt(), asked[asked]
             for _ in range(_MOST_LENGTHS):
@@ -190,17 +143,19 @@ class BatchExamination:
                     point.moved(length.where(is_level, 0)[:, None] * side, order=0).loss
                     - point.loss
                 )
-                falls[asked] |= is_level & (change < -least)
-                length, is_level = _GROWTH * length, is_level & (change.abs() <= least)
+                # A valley that bends away from the line can be far longer than the way to its wall.
+                bends = (change > least) & (MISJUDGED * slope * length > least)
+                falls[asked] |= is_level & ((change < -least) | bends)
+                length, is_level = _STRIDE * length, is_level & (change.abs() <= least)
                 if not is_level.any():
                     break
             # Without a scale, as at a cost of exactly 0, the search has not got anywhere.
             falls[asked] |= is_level & (length * norms(side) < norms(point.position).clamp_min(1))
         return falls
 
-    def _falls_inside(self) -> Tensor:
+    def falls_inside(self) -> Tensor:
         """Whether the cost may fall along a manifold's way back from its boundary."""
-        point, falls, eps_g = self._point, ~self._all, self._tolerances.eps_g
+        point, falls, eps_g = self.point, ~self._all, self.tolerances.eps_g
         for k, part in enumerate(point.space.parts if eps_g != math.inf else ()):
             x, gradient = point.values[k], point.euclidean_gradient[k]
             if (direction := part.way_inside(x, gradient)) is None:
@@ -225,9 +180,9 @@ class BatchExamination:
             falls[asked] |= (change < -least[asked]) | is_lost.to(falls.device)
         return falls
 
-    def _premises_hold(self) -> Tensor:
+    def premises_hold(self) -> Tensor:
         """Every part of the point has a gradient, and the cost is invariant on each quotient."""
-        point, holds = self._point, self._all
+        point, holds = self.point, self._all
         if any(gradient is None for gradient in point.own_gradients):
             return ~holds
         for k, part in enumerate(point.space.parts):

@@ -17,8 +17,9 @@ from ...objective.space import Values
 from ..steps.second_order import inner_tolerance, small_enough
 from ..steps.trust_region import TrustRegionOptions, next_radius
 from ..stopping.thresholds import REAL_FALL, Tolerances, gradient_accuracy, gradient_scale
-from .evidence import BatchExamination
+from .evidence import BatchEvidence
 from .models import entries_per_problem
+from .rule import decide
 from .state import BatchState, Stage
 
 # The float64 entries that the vectors and matrices of one chunk may take: 64 MB.
@@ -210,30 +211,27 @@ class BatchTrustRegion:
         state, rows = self.state, point.rows
         self._record(point)
         drop = state.highest_loss[rows] - point.loss
-        found = BatchExamination(
-            point, self.dimension, drop, self._options.tolerances, self._generator
-        ).findings()
+        tolerances = self._options.tolerances
+        found = decide(BatchEvidence(point, self.dimension, drop, tolerances, self._generator))
         state.examinations[rows] += 1
-        may_go_on = state.iterations[rows] < self._options.max_iter
-        is_short = (
-            norms(point.space.flatten(found.improved.values) - point.space.flatten(point.values))
-            <= self._max_radius
-        )
-        is_improved = (
-            found.is_improved
-            & may_go_on
-            & is_short
+        chord = point.space.flatten(found.target.values) - point.space.flatten(point.values)
+        jumps = (
+            found.jumps
+            & (norms(chord) <= self._max_radius)
+            & (state.iterations[rows] < self._options.max_iter)
             & (state.examinations[rows] < _MOST_EXAMINATIONS)
         )
 
-        state.lambda_min[rows], state.lead[rows] = found.lambda_min, found.direction
-        state.curvature[rows] = found.curvature.where(found.has_lead, 0)
-        state.move(rows, is_improved, point, found.improved)
-        state.iterations[rows] += is_improved
+        state.lambda_min[rows] = found.lambda_min
+        state.lead[rows] = found.direction
+        state.curvature[rows] = found.curvature.where(found.follows, 0)
+        state.move(rows, jumps, point, found.target)
+        state.iterations[rows] += jumps
         state.idle[rows] = 0
         stage = torch.full_like(rows, Stage.IN_DOUBT)
-        stage[is_improved], stage[found.has_lead] = Stage.CANDIDATE, Stage.RUNNING
-        stage[found.is_confirmed] = Stage.CONFIRMED
+        stage[jumps] = Stage.CANDIDATE
+        stage[found.follows] = Stage.RUNNING
+        stage[found.stops] = Stage.CONFIRMED
         state.stage[rows] = stage
 
 

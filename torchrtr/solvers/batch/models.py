@@ -11,7 +11,7 @@ from ..._support.lazy import cached_property
 from ...linalg import batched
 from ...linalg.batched import dot, norms, unit_rows
 from ...linalg.batched_dense import Spectra, diagonalize
-from ...linalg.dense import ROUNDINGS
+from ...linalg.dense import ENTRY_ERROR
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...objective.batch import BatchPoint
 from ..models.model import eigenvalue_margin
@@ -208,7 +208,7 @@ class _Krylov(BatchModel):
     @cached_property
     def resolution(self) -> Tensor:
         image = self._scaled(unit_rows(self._scaled(unit_rows(self._tangent_noise()))))
-        return ROUNDINGS * self.point.epsilon * norms(image).clamp_min(1)
+        return ENTRY_ERROR * self.point.epsilon * norms(image).clamp_min(1)
 
     def sample(self) -> Tensor:
         return self._scale(unit_rows(self._tangent_noise()))

@@ -49,7 +49,14 @@ class DenseModel(Model):
             spectrum.combine(-resolved / curvatures),
             resolved.dot(resolved / curvatures).item() / 2,
             unresolved=[spectrum.combine(-unresolved / (curvatures + each)) for each in dampings],
+            correction=self._correction,
         )
+
+    def _correction(self, gradient: Tensor) -> Tensor:
+        spectrum = self.spectrum
+        weights = spectrum.directions @ gradient.double() / spectrum.values
+        # Along a soft direction, the valley's bend would change the curvature too much.
+        return spectrum.combine(-weights.masked_fill(spectrum.values < spectrum.resolution**0.5, 0))
 
     def newton_without(self, frozen: Tensor, noise: float) -> Newton:
         # In the coordinates √|H| η the model is a squared distance, so fixing entries is an

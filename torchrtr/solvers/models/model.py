@@ -47,12 +47,14 @@ class Newton:
         is_complete: if not, the decrement is known only to be at least this.
         unresolved: ever less damped steps within directions so flat that both their slope and
             their curvature may be rounding errors. Only the cost can judge them.
+        correction: for the gradient at a nearby point, the Newton step in the stiff directions.
     """
 
     step: Tensor
     decrement: float
     is_complete: bool = True
     unresolved: Sequence[Tensor] = ()
+    correction: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from ...linalg.norms import norm
 from ...objective.noise import rounding_noise
 from ..iterate import Iterate
 from ..steps.solver import Solver
-from .thresholds import NEAREST, gradient_accuracy, gradient_scale
+from .thresholds import GRADIENT_ERROR, gradient_accuracy, gradient_scale
 
 # A first-order method is near its end once ‖step‖ ≤ this · accuracy · ‖x‖.
 _NEAR = 32
@@ -38,7 +38,7 @@ def default_eps_g(iterate: Iterate, solver: Solver) -> float:
         eps_g = accuracy * scale
         if solver.second_order:  # The Cauchy step alone gains ‖g‖²/2‖H‖.
             at_the_noise = math.sqrt(2 * curvature) * math.sqrt(rounding_noise(point, at_most=True))
-            eps_g = min(eps_g, max(at_the_noise, NEAREST * point.epsilon * scale))
+            eps_g = min(eps_g, max(at_the_noise, GRADIENT_ERROR * point.epsilon * scale))
     return min(eps_g, iterate.refuted_grad_norm / 4)
 
 

@@ -13,10 +13,7 @@ from ..iterate import Probe
 from ..models.model import Softest
 from .evidence import Evidence
 from .searches import MOST_TRIALS, WIDEST_RANGE, by_costs, by_slopes, is_clearly_lower, is_lower
-from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR
-
-# The factor by which rounding may have inflated the curvature of an unresolved direction.
-_MISJUDGED = 16
+from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR, MISJUDGED
 
 
 def off_a_ridge(evidence: Evidence) -> Probe | None:
@@ -68,9 +65,10 @@ def _where_unresolved(evidence: Evidence) -> Probe | None:
         if not 0 < (length := norm(step)) < math.inf:
             continue
         slope = abs(point.gradient.dot(step / length).item())
-        longest = min(_MISJUDGED * length, evidence.longest)
+        longest = min(MISJUDGED * length, evidence.longest)
         if slope * length > noise:
-            found.append(by_costs(point, step / length, noise / slope, longest, noise))
+            line = step / length, noise / slope, longest
+            found.append(by_costs(point, *line, noise, correction=evidence.newton.correction))
     return min(filter(None, found), key=lambda probe: probe.point.loss, default=None)
 
 
@@ -97,7 +95,7 @@ def across_a_plateau(evidence: Evidence) -> Probe | None:
         return None
     bounded = point.space.entries_of(has_boundary)
     far = step.abs() > FAR * torch.where(bounded, point.position, point.position.clamp_min(1))
-    for part, reach in ((far & bounded, WIDEST_RANGE), (far & ~bounded, _MISJUDGED**2)):
+    for part, reach in ((far & bounded, WIDEST_RANGE), (far & ~bounded, MISJUDGED**2)):
         direction = point.tangent.project(step * part)
         if 0 < (length := norm(direction)) < math.inf:
             longest = min(length * reach, evidence.longest)

@@ -1,6 +1,6 @@
 """Searches along a line, with lengths that grow fourfold. They never pass a rise of the cost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
@@ -23,11 +23,16 @@ def by_costs(
     noise: float,
     *,
     greedy: bool = True,
+    correction: Callable[[Tensor], Tensor] | None = None,
 ) -> Probe | None:
-    """A point that is lower by more than `noise`. If `greedy`, go on while the cost falls."""
+    """A point that is lower by more than `noise`. If `greedy`, go on while the cost falls.
+
+    A `correction` takes each trial point back to the floor of a valley that bends away.
+    """
     for trials in _both_ways(point, unit, shortest, longest):
         best = None
-        for trial in trials:
+        for straight in trials:
+            trial = _corrected(straight, correction) if correction else straight
             if trial.point.loss > (best.point.loss if best else point.loss + noise):
                 break
             if is_lower(point, trial.point, noise):
@@ -81,6 +86,12 @@ def _both_ways(
             t = min(growth * t, longest)
 
     return [trials(downhill), trials(-downhill)]
+
+
+def _corrected(trial: Probe, correction: Callable[[Tensor], Tensor]) -> Probe:
+    start = trial.point
+    moved = start.is_finite and start.retract(start.tangent.project(correction(start.gradient)))
+    return trial._replace(point=moved) if moved and moved.loss < start.loss else trial
 
 
 def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from ..._support.elementwise import Real
 
-NEAREST = 16
-"""A point within this many roundings of a minimizer counts as one. Near that of x⁴, no step gets
-closer."""
+GRADIENT_ERROR = 16
+"""A computed gradient errs by up to this many times ε times its `gradient_scale`."""
+
+MISJUDGED = 16
+"""The factor by which rounding may have inflated the curvature of an unresolved direction."""
 
 CLEARLY_NEGATIVE = 1 / 3
 """A scaled eigenvalue below -ε to this power is no rounding error."""
@@ -43,7 +45,7 @@ def gradient_accuracy(epsilon: float, *, second_order: bool) -> float:
 
     Half precision computes in single and rounds only its results, so there it is ε.
     """
-    rounding = epsilon * (NEAREST if epsilon < 1e-4 else 1)
+    rounding = epsilon * (GRADIENT_ERROR if epsilon < 1e-4 else 1)
     return max(_SECOND_ORDER_ACCURACY if second_order else _FIRST_ORDER_ACCURACY, rounding)
 
 
