@@ -21,7 +21,7 @@ from .manifolds.base import RetractionChoice, rounded_onto
 from .manifolds.capabilities import Capabilities
 
 # A relative change that any projection can undo, and the errors of projecting twice.
-_NEARBY, _ROUNDINGS = 0.01, 64
+_NEARBY, _PROJECTION_ERROR = 0.01, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Geometry:
             nearby = self.manifold.project(x + _NEARBY * x.abs().mean() * noise)
             slope = self.manifold.project_tangent(nearby, nearby)
             self._fixed_norms[x.shape] = bool(
-                slope.norm() <= _ROUNDINGS * epsilon(x) * nearby.norm()
+                slope.norm() <= _PROJECTION_ERROR * epsilon(x) * nearby.norm()
             )
         return self._fixed_norms[x.shape]
 

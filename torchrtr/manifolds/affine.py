@@ -10,7 +10,7 @@ from .constants import Constant, DefinedByTensors
 from .linear import Flat
 
 # Data that was rounded to its dtype is dependent, or consistent, to within this many roundings.
-_ROUNDINGS = 16
+_DATA_ERROR = 16
 
 
 class AffineSubspace(DefinedByTensors, Flat):
@@ -46,7 +46,7 @@ class AffineSubspace(DefinedByTensors, Flat):
         rows, targets = (each / lengths.masked_fill(lengths == 0, 1) for each in (rows, targets))
 
         # The rank must not depend on the units of the equations, or on those of the variables.
-        rounding = _ROUNDINGS * max(map(epsilon, self._arguments.values()))
+        rounding = _DATA_ERROR * max(map(epsilon, self._arguments.values()))
         units = torch.linalg.vector_norm(rows, dim=0).clamp_min(torch.finfo(dtype).tiny ** 0.5)
         left, values, _ = torch.linalg.svd(rows / units, full_matrices=False)
         rank = int((values > rounding * values[:1]).sum())

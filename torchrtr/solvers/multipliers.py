@@ -15,11 +15,11 @@ from ..objective.jacobian import Jacobian
 # At first the penalty curves this many times as much as the cost's slope over the point's size.
 _FIRST_STIFFNESS = 10.0
 # A penalty grows by the first factor unless its constraint's error has shrunk by the second.
-GROWTH, _SHRINK = 10.0, 8.0
+PENALTY_GROWTH, _SHRINK = 10.0, 8.0
 # Where this share of the error is left, the cost has hardly felt the penalty.
 _UNMOVED = 0.9
 # Default tolerances are the larger of this share of a constraint's terms, and so many roundings.
-_ACCURACY, _ROUNDINGS = 1e-9, 32
+_ACCURACY, _CONSTRAINT_ERROR = 1e-9, 32
 # The fit leaves alone what nearly dependent constraints do not determine, and is only a polish.
 _DAMPING, _MOST_FITTING = 1e-3, 50
 
@@ -73,11 +73,11 @@ class Multipliers:
         is_met = errors <= self.tolerances
         is_slow = ~is_met & (errors > self._last_errors / _SHRINK)
         is_unmoved = is_slow & (errors > _UNMOVED * self._last_errors)
-        is_near = errors < GROWTH**2 * self.tolerances
+        is_near = errors < PENALTY_GROWTH**2 * self.tolerances
         # There the solve has stopped at the cost's noise, so λ + ρc is no estimate. And a ρ that
         # overshoots would magnify the rounding of c until it swamps λ.
         self.values = torch.where(is_unmoved & is_near, self.values, self.estimates(c))
-        growth = torch.where(is_unmoved & ~is_near, GROWTH**2, GROWTH)
+        growth = torch.where(is_unmoved & ~is_near, PENALTY_GROWTH**2, PENALTY_GROWTH)
         self.penalties = torch.where(is_slow, growth * self.penalties, self.penalties)
         self._last_errors = errors
         return bool(is_met.all())
@@ -111,4 +111,4 @@ class Multipliers:
     def tolerances(self) -> Tensor:
         if self._tol is not None:
             return torch.full_like(self.values, self._tol)
-        return max(_ACCURACY, _ROUNDINGS * self._epsilon) * self._sizes
+        return max(_ACCURACY, _CONSTRAINT_ERROR * self._epsilon) * self._sizes

@@ -18,7 +18,7 @@ from ...manifolds.base import flatten
 from ...objective import Closure, Derivatives, Objective, Point
 from ...objective.closure import as_loss, check_closure
 from ...objective.jacobian import Jacobian
-from ...solvers.multipliers import GROWTH, Multipliers
+from ...solvers.multipliers import PENALTY_GROWTH, Multipliers
 from ...solvers.result import Record, Result
 from ...solvers.stopping.decisions import Verdict
 from .base import ClosureOptimizer
@@ -231,7 +231,7 @@ class _Rounds:
         if not (has_run_away and inner.status == "stopped"):
             return inner
         self._restore(start)
-        multipliers.penalties = GROWTH**2 * multipliers.penalties
+        multipliers.penalties = PENALTY_GROWTH**2 * multipliers.penalties
         return None
 
     def _claim(self, inner: Result) -> Verdict:
@@ -258,7 +258,7 @@ class _Rounds:
     def _is_least_violation(self, c: Tensor, max_time: float | None) -> bool:
         """Whether the violation is real, and a run without the cost does not lower it either."""
         multipliers, unit = self.multipliers, self._excess(c)
-        if not (multipliers.violations(c) > GROWTH * multipliers.tolerances).any():
+        if not (multipliers.violations(c) > PENALTY_GROWTH * multipliers.tolerances).any():
             return False
 
         def share() -> Tensor:
