@@ -213,7 +213,7 @@ def test_only_an_optimizer_is_told_to_call_minimize_again(limit):
     assert all("returned point" in each and "again" not in each for each in messages)
 
 
-@pytest.mark.filterwarnings("ignore:The cost changes in a way")
+@pytest.mark.filterwarnings("ignore:.*padding row")
 def test_a_padding_row_is_named():
     table, tokens = nn.Embedding(4, 2, padding_idx=0).double(), torch.randint(4, (30, 2))
     result = rt.RTR(table.parameters()).minimize(

@@ -70,7 +70,8 @@ def check_products(
             "The supplied Hessian disagrees with finite differences of the gradient."
             if objective.hessian_source == USER
             else "Autograd's Hessian disagrees with finite differences of the gradient: the cost "
-            "may use a once_differentiable function, or a custom backward that drops curvature."
+            "may use a once_differentiable function, an Embedding's padding row, or a custom "
+            "backward that drops curvature."
         )
     return check
 
