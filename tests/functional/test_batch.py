@@ -34,6 +34,7 @@ def alone(monkeypatch):
     return rows
 
 
+@pytest.mark.slow
 @every_case
 @both_precisions
 def test_every_manifold_gives_the_answers_of_minimize(case, real):

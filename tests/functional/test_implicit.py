@@ -19,6 +19,7 @@ from helpers.problems import F64, SquareOnce, randn, symmetric
 seeds = st.integers(0, 999)
 
 
+@pytest.mark.slow
 @both_functions
 @every_case
 def test_gradcheck_on_every_manifold(solve, case):
@@ -39,6 +40,7 @@ def test_gradcheck_on_every_manifold(solve, case):
     assert torch.autograd.gradcheck(layer, theta, eps=1e-3, atol=1e-7, rtol=1e-4)
 
 
+@pytest.mark.slow
 @both_functions
 @pytest.mark.parametrize("manifold", [rt.Grassmann(), rt.Stiefel()], ids=str)
 @pytest.mark.parametrize("dtype", [F64, torch.complex128, torch.float32])
@@ -70,6 +72,7 @@ def test_the_nearest_rotation_has_the_derivative_of_svd(solve, seed, scale):
     assert_close(scale * ours, scale * theirs)
 
 
+@pytest.mark.slow
 @both_functions
 @both_precisions
 @pytest.mark.parametrize("n", [4, 300])
@@ -205,6 +208,7 @@ def test_a_constraint_that_wants_a_gradient_is_refused(solve):
         solve(torch.sum, randn(3), rt.LevelSet(lambda x: x @ x - radius**2))
 
 
+@pytest.mark.slow
 @both_functions
 def test_the_graph_does_not_grow_with_the_iterations_and_is_freed(solve):
     matrix = symmetric(range(5))[0].requires_grad_()

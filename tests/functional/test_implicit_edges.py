@@ -80,6 +80,7 @@ def test_stiff_entries_of_a_large_problem_have_their_derivative(solve):
     assert_close(gradient(found.point.sum(), target)[0], torch.ones(300), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @both_functions
 @pytest.mark.parametrize("dtype", [F64, torch.complex128])
 @given(seed=seeds)

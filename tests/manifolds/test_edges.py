@@ -131,6 +131,7 @@ def degenerate_points(case):
     return [x] if isinstance(manifold, rt.PoincareBall) else [x, 2 * x]
 
 
+@pytest.mark.slow
 @every_case
 def test_a_projection_has_two_right_derivatives_at_repeated_singular_values(case):
     directions = 0.1 * randn(2, *case.shape, dtype=case.dtype())
@@ -160,6 +161,7 @@ def test_retractions_and_tangent_projections_have_right_derivatives(case):
     assert gradcheck(value, torch.zeros((), dtype=F64, requires_grad=True))
 
 
+@pytest.mark.slow
 @over(having("log"))
 def test_the_logarithm_has_two_right_derivatives_where_points_meet(case):
     manifold, x = case.manifold, case.point()

@@ -45,6 +45,7 @@ def test_from_a_zero_factor_to_the_truncated_svd(make, real):
     assert (result.converged, result.loss) == (True, pytest.approx(best_error(2), rel=1e-5))
 
 
+@pytest.mark.slow
 def test_adam_trains_it_from_a_zero_factor():
     x = rt.ManifoldParameter(torch.cat([torch.zeros(7, 2), randn(6, 2)]).float(), MANIFOLD)
     optimizer = rt.RiemannianAdam([x], lr=0.1)

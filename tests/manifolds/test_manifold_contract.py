@@ -127,6 +127,7 @@ def test_retraction_is_feasible_at_any_allowed_length(case, name, real, length):
     assert case.manifold.contains(y)
 
 
+@pytest.mark.slow
 @every_retraction
 def test_rounding_errors_do_not_add_up(case, name):
     x = case.point(real=torch.float32)
@@ -136,11 +137,13 @@ def test_rounding_errors_do_not_add_up(case, name):
     assert case.manifold.contains(x)
 
 
+@pytest.mark.slow
 @every_retraction
 def test_check_retraction_agrees(case, name):
     assert rt.check_retraction(rt.ManifoldParameter(case.point(), case.manifold, name))
 
 
+@pytest.mark.slow
 @every_case
 def test_check_manifold_agrees(case):
     assert (check := rt.check_manifold(case.manifold, case.point())), str(check)
@@ -170,6 +173,7 @@ def test_hessian_is_symmetric_and_tangent(case, real):
     assert_close(point.tangent.project(hessian(u)), hessian(u), **tolerance)
 
 
+@pytest.mark.slow
 @every_case
 @both_precisions
 def test_taylor_checks_pass(case, real):
@@ -219,6 +223,7 @@ def test_values_and_gradients_are_finite_where_points_meet(case, real):
         assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.slow
 @over(having("log"))
 @pytest.mark.parametrize("length", [0.0, 0.8])
 def test_exp_and_log_have_the_right_derivatives(case, length):
@@ -249,6 +254,7 @@ def test_squared_distance_has_the_hessian_two_where_points_meet(case):
         assert rt.lambda_min([x], lambda cost=cost: -cost()).value == pytest.approx(-2)
 
 
+@pytest.mark.slow
 @over(having("squared_dist"))
 def test_squared_distance_has_two_right_derivatives_elsewhere(case):
     x = rt.ManifoldParameter(case.point(), case.manifold)

@@ -42,6 +42,7 @@ class SquareDetached(SquareOnce):
         return 2 * context.saved_tensors[0].detach() * outer
 
 
+@pytest.mark.slow
 @second_order_optimizers
 @pytest.mark.parametrize("square", [SquareOnce, SquareDetached])
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ KINKS = {
 }
 
 
+@pytest.mark.slow
 @closure_optimizers
 @both_precisions
 @pytest.mark.parametrize("kink", KINKS)
@@ -41,6 +42,7 @@ def test_a_norm_that_reaches_zero_is_not_blamed_on_autograd(make):
     assert "is not smooth" in result.message
 
 
+@pytest.mark.slow
 @closure_optimizers
 @both_precisions
 @pytest.mark.parametrize(

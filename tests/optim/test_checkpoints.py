@@ -22,6 +22,7 @@ FIXTURES = ROOT / "tests/fixtures"
 OF_FORMAT_1 = {"SGD", "Adam", "Armijo", "CG", "LBFGS", "RTR", "ARC"}
 
 
+@pytest.mark.slow
 def test_five_steps_and_five_in_a_new_process_equal_ten(tmp_path):
     runs = {name: checkpoints.build(name) for name in ALL}
     for name, (model, optimizer) in runs.items():

@@ -88,6 +88,7 @@ def solve(make, x, cost, equality=None, inequality=None, **options):
     return rt.AugmentedLagrangian(make([x]), *closures, **options).minimize(lambda: cost(x))
 
 
+@pytest.mark.slow
 @solvers
 @pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
 @pytest.mark.parametrize(("real", "accuracy"), [(F64, 1e-7), (torch.float32, 2e-4)])
@@ -107,6 +108,7 @@ def test_hock_schittkowski(make, number, real, accuracy):
     assert torch.autograd.grad(lagrangian, x)[0].norm() <= 30 * accuracy * (1 + slope)
 
 
+@pytest.mark.slow
 @solvers
 @pytest.mark.parametrize("seed", range(3))
 def test_a_quadratic_program_in_mixed_units_agrees_with_slsqp(make, seed):
@@ -235,6 +237,7 @@ def at(*values, real=F64):
     return nn.Parameter(torch.tensor(values, dtype=real))
 
 
+@pytest.mark.slow
 @solvers
 @pytest.mark.parametrize(("real", "unit"), [(torch.float32, 1e3), (F64, 1e7)])
 def test_variables_in_mixed_units(make, real, unit):

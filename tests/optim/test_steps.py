@@ -17,6 +17,7 @@ from helpers.optimizers import GRADIENT, Lion, along_gradients, over_optimizers,
 from helpers.problems import randn, rayleigh
 
 
+@pytest.mark.slow
 @along_gradients
 @every_retraction
 @pytest.mark.parametrize(("lr", "size"), [(1e38, 1e3), (1e25, 1.0), (1.0, 1e30)])
@@ -117,6 +118,7 @@ def test_weight_decay_shrinks_the_others(make, manifold):
     assert x.norm() < 0.999 * norm
 
 
+@pytest.mark.slow
 @along_gradients
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @over([case for case in CASES if not case.complex])

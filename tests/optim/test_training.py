@@ -259,6 +259,7 @@ def test_sparse_gradients_touch_only_their_rows(make, manifold):
     assert not torch.equal(sparse.weight[0], first_row)
 
 
+@pytest.mark.slow
 @gradient_optimizers
 def test_ten_thousand_float32_steps_keep_every_core_constraint(make):
     manifolds = [
@@ -279,6 +280,7 @@ def test_ten_thousand_float32_steps_keep_every_core_constraint(make):
     assert all(point.manifold.contains(point.double(), atol=1e-5) for point in points)
 
 
+@pytest.mark.slow
 @gradient_optimizers
 @every_case
 def test_training_reaches_a_target_on_every_manifold(make, case):

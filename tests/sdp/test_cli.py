@@ -146,6 +146,7 @@ def test_standard_input_and_output(run, monkeypatch):
     assert "between 5 and 5" in err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/stdout"), reason="needs /dev/stdout")
 def test_a_log_is_appended_to_and_a_closed_pipe_is_quiet(run):
     command = [sys.executable, "-m", "torchrtr", "maxcut", "cycle.txt", "--output", "/dev/stdout"]

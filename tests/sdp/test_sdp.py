@@ -372,6 +372,7 @@ def public_problems():
         ]
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("row", public_problems())
 def test_public_optima(row):

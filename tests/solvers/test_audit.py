@@ -9,6 +9,7 @@ import torchrtr as rt
 from audit.verdicts import FALSE, GAVE_UP, LOOSE, RIGHT, audit, build, judge
 
 
+@pytest.mark.slow
 def test_no_verdict_is_false_or_loose_and_hardly_any_run_gives_up():
     others = [outcome for outcome in map(audit, range(150)) if outcome.judgement != RIGHT]
     assert [outcome.judgement for outcome in others] in ([], [GAVE_UP]), others

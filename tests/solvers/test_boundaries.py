@@ -36,6 +36,7 @@ PULLS = {
 }
 
 
+@pytest.mark.slow
 @every_optimizer
 @both_precisions
 @pytest.mark.parametrize("pull", PULLS)
@@ -129,6 +130,7 @@ CORNERS = {
 }
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("corner", CORNERS)
 @pytest.mark.parametrize("solver", ["rtr", "arc", "lbfgs", "batch"])
@@ -159,6 +161,7 @@ def test_steps_inside_give_way_to_newtons():
     assert (result.converged, result.loss) == (True, pytest.approx(1e-3))
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("c", [1.0, 4.0])
 def test_an_optimum_on_the_rim_is_reached_and_an_endless_fall_does_not_converge(real, c):

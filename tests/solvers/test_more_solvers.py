@@ -40,6 +40,7 @@ def test_rosenbrocks_valley(make):
     assert x.tolist() == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 @line_searches
 def test_far_fewer_iterations_than_gradient_descent(make):
     counts = []

@@ -194,6 +194,7 @@ def powell(x):
     return (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-4])
 def test_a_singular_minimum_converges_alone_and_in_a_batch(scale):
     start = scale * torch.tensor([3, -1, 0, 1], dtype=F64)

@@ -50,6 +50,7 @@ def test_least_squares_on_raw_data(make, real, name):
     assert result.lambda_min == pytest.approx(lowest, rel=1e-2)
 
 
+@pytest.mark.slow
 @second_order_optimizers
 @both_precisions
 @pytest.mark.parametrize(("n", "offset"), [(120, 5), (300, 0), (300, 5)])
@@ -102,6 +103,7 @@ def test_a_repeated_feature_is_a_flat_direction_and_no_obstacle(make):
     assert (result.status, abs(excess) < 1e-4) == ("second_order", True)
 
 
+@pytest.mark.slow
 @second_order_optimizers
 @given(
     exponents=st.lists(st.integers(-6, 6), min_size=2, max_size=2),
@@ -114,6 +116,7 @@ def test_rosenbrocks_valley_in_any_units(make, exponents, far):
     assert (result.status, result.loss < 1e-10) == ("second_order", True)
 
 
+@pytest.mark.slow
 @over_optimizers({"RTR": rt.RTR, "ARC": rt.ARC, "CG": rt.RiemannianCG, "LBFGS": rt.RiemannianLBFGS})
 @pytest.mark.parametrize(("real", "far"), [(F32, 1e3), (F32, 1e7), (F64, 1.7e9), (F64, 1e15)])
 @pytest.mark.parametrize("between", [0, 0.3], ids=["exact", "between two numbers"])
