@@ -78,6 +78,7 @@ def evaluate(
 
 def evaluate_plain(closure: Closure, replay: Replay) -> Evaluation:
     """Call a closure whose first call was plain. Watching it would slow each of its operations."""
+    torch.clear_autocast_cache()  # The closure's own casts are of weights that have moved since.
     return Evaluation(_returned_loss(closure()), None, BackwardPass(replay), is_plain=True)
 
 
