@@ -248,13 +248,13 @@ class Manifold(ABC):
                 f"{tuple(x.shape)}. Reshape the data, or choose another manifold."
             )
 
-    def rounding_scale(self, sizes: Tensor) -> Tensor:
-        """Given the sizes of a point's coordinates, those whose rounding a retraction gives them.
+    def rounding_scale(self, x: Tensor) -> Tensor:
+        """For each coordinate of a point, the size whose rounding a retraction gives it.
 
         It normalizes a whole row or matrix, so each entry errs by a rounding of the largest.
         """
-        axes = self.factor_axes(sizes)
-        return sizes.amax(axes, keepdim=True).expand_as(sizes) if axes else sizes
+        axes = self.factor_axes(x)
+        return x.abs().amax(axes, keepdim=True).expand(x.shape) if axes else x.abs()
 
     def frozen(self) -> "Manifold":
         """The manifold as it is now, if it follows a tensor that may change."""

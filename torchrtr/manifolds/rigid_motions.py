@@ -79,9 +79,9 @@ class SpecialEuclidean(WithFrameRetractions):
         last_row_error = (x - _join(_turn(x), _shift(x), 1)).abs().max()
         return _ROTATIONS._violation(_turn(x)).maximum(last_row_error)
 
-    def rounding_scale(self, sizes: Tensor) -> Tensor:
+    def rounding_scale(self, x: Tensor) -> Tensor:
         """A far translation does not blur the rotation."""
-        return _join(torch.ones_like(_turn(sizes)), _shift(sizes), 0)
+        return _join(torch.ones_like(_turn(x)), _shift(x).abs(), 0)
 
     def tangent_dimension(self, x: Tensor) -> int:
         return math.prod(x.shape[:-1]) * (x.shape[-1] - 1) // 2

@@ -72,10 +72,10 @@ class Copies:
                 return torch.full_like(x, math.nan)
         return torch.cat([self.retract(*half) for half in zip(x.chunk(2), u.chunk(2), strict=True)])
 
-    def rounding_scale(self, sizes: Tensor) -> Tensor:
+    def rounding_scale(self, x: Tensor) -> Tensor:
         if self._stacked:
-            return self._stacked.rounding_scale(sizes)
-        return torch.stack([self.manifold.rounding_scale(each) for each in sizes])
+            return self._stacked.rounding_scale(x)
+        return torch.stack([self.manifold.rounding_scale(each) for each in x])
 
     def place(self, x: Tensor) -> Tensor:
         """Feasible data as it is, other data projected, and NaN where there is no projection."""
@@ -174,7 +174,7 @@ class BatchTangent:
         """For each coordinate, the size whose rounding it shares."""
         sizes = []
         for part, factor, x in zip(self._space.parts, self.factors, self._points, strict=True):
-            own = part.rounding_scale(factor.coordinates(x).abs())
+            own = part.rounding_scale(factor.coordinates(x))
             sizes.append(torch.complex(own, own) if x.is_complex() else own)
         return self._space.flatten(sizes)
 

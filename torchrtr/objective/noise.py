@@ -85,9 +85,7 @@ def rounding_step(point: Point, generator: torch.Generator) -> Tensor:
     position = space.split(tangent.coordinates(point.values), point.values)
     stored, retracted = [], []
     for k, (x, parameter) in enumerate(zip(point.values, space.parameters, strict=True)):
-        scale = (
-            0 if space.flats[k] else space.geometries[k].manifold.rounding_scale(position[k].abs())
-        )
+        scale = 0 if space.flats[k] else space.geometries[k].manifold.rounding_scale(position[k])
         stored.append(epsilon(parameter) * x.abs() * signs[0][k])
         retracted.append(epsilon(parameter) * scale * signs[1][k])
     return tangent.project(tangent.coordinates(stored) + space.flatten(retracted))

@@ -232,11 +232,12 @@ class Evidence:
         return newton, noise
 
     def _is_within(self, newton: Newton, noise: float) -> bool:
-        """Whether the decrement is within the noise, plus the cost of storing a minimizer."""
+        """Whether the decrement is within the noise, plus |⟨g, δ⟩| + |⟨δ, Hδ⟩|/2 for rounding."""
         excess = newton.decrement - noise
-        return newton.is_complete and (
-            excess <= 0 or excess <= self.rounding_cost + self._clearance_cost
-        )
+        if not newton.is_complete or excess <= 0:
+            return newton.is_complete
+        first_order = ROUNDINGS * self.point.space.epsilon * self.point.sensitivities[0]
+        return excess <= first_order + self.rounding_cost + self._clearance_cost
 
     def _is_short(self, share: float) -> bool:
         """Whether the Newton step moves no entry by more than this share of its largest value."""
