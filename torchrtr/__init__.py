@@ -6,12 +6,14 @@ from .constraints import constrain, unconstrain
 from .diagnostics import (
     Eigenpair,
     ManifoldCheck,
+    Spectrum,
     TaylorCheck,
     check_gradient,
     check_hessian,
     check_manifold,
     check_retraction,
     lambda_min,
+    spectrum,
 )
 from .functional import Minima, Minimum, minimize, minimize_batch
 from .linalg import NonFiniteProductError
@@ -103,6 +105,7 @@ __all__ = [
     "SkewSymmetric",
     "SpecialEuclidean",
     "SpecialOrthogonal",
+    "Spectrum",
     "Sphere",
     "Stiefel",
     "Symmetric",
@@ -120,5 +123,6 @@ __all__ = [
     "minimize_batch",
     "riemannian",
     "sdp",
+    "spectrum",
     "unconstrain",
 ]

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._support.precision import epsilon
@@ -34,9 +35,18 @@ class Lanczos:
     """
 
     def __init__(
-        self, operator: Operator, project: Operator, start: Tensor, *, orthogonal: bool = False
+        self,
+        operator: Operator,
+        project: Operator,
+        start: Tensor,
+        *,
+        orthogonal: bool = False,
+        keep: int = 2,
     ) -> None:
-        """`orthogonal` is for a small space that the process may exhaust, but not exceed."""
+        """`orthogonal` is for a small space that the process may exhaust, but not exceed.
+
+        It keeps at least `keep` vectors, whatever their size.
+        """
         kept: list[Tensor] = []
         if orthogonal:
             project = partial(_orthogonal_part, project, kept)
@@ -44,7 +54,7 @@ class Lanczos:
         start = normalized(start)
         kept.append(start)
         self._kept = kept
-        self._capacity = max(2, _MEMORY_BYTES // (start.numel() * start.element_size()))
+        self._capacity = max(keep, _MEMORY_BYTES // (start.numel() * start.element_size()))
         self._steps = _recurrence(
             operator, project, torch.zeros_like(start), start, start.new_zeros(())
         )
@@ -63,6 +73,11 @@ class Lanczos:
     def norm(self) -> float:
         """The operator's norm, to within a small factor."""
         return max(map(abs, self.diagonal + self.off_diagonal))
+
+    @property
+    def recomputed(self) -> int:
+        """The products that it takes to combine all vectors so far."""
+        return max(0, len(self) - self._capacity)
 
     def extend(self, steps: int) -> None:
         """Take more steps; their coefficients leave the device in one transfer."""
@@ -127,11 +142,13 @@ class Lanczos:
     def highest(self) -> float:
         return self.ritz_value(len(self) - 1)
 
+    def decomposition(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """All Ritz values in ascending order, and their weights as columns."""
+        return np.linalg.eigh(np.diag(self.diagonal) + np.diag(self.off_diagonal[:-1], -1))
+
     def share_below(self, threshold: float) -> float:
         """About the share of the eigenvalues below `threshold`, by Gauss quadrature."""
-        values, vectors = np.linalg.eigh(
-            np.diag(self.diagonal) + np.diag(self.off_diagonal[:-1], -1)
-        )
+        values, vectors = self.decomposition()
         return float(np.square(vectors[0, values < threshold]).sum())
 
     def excludes_below(self, threshold: float, overlap: float) -> bool:

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import _engine_run_backward
 from torch.overrides import TorchFunctionMode, has_torch_function
 
@@ -39,10 +41,14 @@ class BackwardPass:
 
     Attributes:
         switches: those under which some of the call's functions ran.
+        stream: if the call's graphs were freed batch by batch, gives ∇²f[u] from another call.
+        has_custom_backward: whether one of those graphs had such a node.
     """
 
     def __init__(self, replay: Replay) -> None:
         self._replay, self.switches = replay, set[Switch]()
+        self.stream: Callable[[Sequence[Tensor]], Gradients] | None = None
+        self.has_custom_backward = False
 
     def __call__(self) -> AbstractContextManager[Any]:
         if not self.switches:
@@ -63,17 +69,42 @@ def check_closure(closure: Any, caller: str) -> None:
 
 
 def evaluate(
-    closure: Closure, parameters: Sequence[Tensor], replay: Replay, *, create_graph: bool
+    closure: Closure,
+    parameters: Sequence[Tensor],
+    replay: Replay,
+    *,
+    create_graph: bool,
+    streams: bool = False,
 ) -> Evaluation:
-    """Call the closure. With `create_graph`, its gradient can be differentiated."""
+    """Call the closure. With `create_graph`, its gradient can be differentiated.
+
+    With `streams`, a closure that calls `backward` more than once keeps none of its graphs.
+    """
     backward_pass = BackwardPass(replay)
-    with replay.call(), _BackwardCatcher(parameters, create_graph, backward_pass) as backward:
+    catcher = _StreamingCatcher if streams else _BackwardCatcher
+    with replay.call(), catcher(parameters, create_graph, backward_pass) as backward:
         returned = closure()
+    if streams and backward.calls > 1:
+        backward_pass.stream = partial(_streamed_product, closure, parameters, replay)
     if backward.loss is not None:
         _warn_of_edited_gradients(parameters)
         return Evaluation(backward.loss, backward.gradients, backward_pass)
     is_plain = replay.is_idle and not backward.was_needed
     return Evaluation(_returned_loss(returned), None, backward_pass, is_plain)
+
+
+def _streamed_product(
+    closure: Closure, parameters: Sequence[Tensor], replay: Replay, directions: Sequence[Tensor]
+) -> Gradients:
+    catcher = _ProductCatcher(parameters, directions, BackwardPass(replay))
+    with gradients_kept(parameters), torch.enable_grad(), replay.call(), catcher:
+        closure()
+    if catcher.loss is None:
+        raise ValueError(
+            "The closure is called for each Hessian product, but only its first call had batches. "
+            "Loop over the loader itself, not over an iterator or a generator that runs out."
+        )
+    return catcher.gradients
 
 
 def evaluate_plain(closure: Closure, replay: Replay) -> Evaluation:
@@ -162,14 +193,22 @@ def run_backward(
 
 def has_reentrant_checkpoint(loss: Tensor) -> bool:
     """Whether the graph hides part of itself. `autograd.grad` skips that part without an error."""
+    return any("CheckpointFunction" in node.name() for node in _nodes(loss))
+
+
+def has_custom_backward(loss: Tensor) -> bool:
+    """Whether the graph has a node that is not torch's own, and so may drop curvature."""
+    nodes = _nodes(loss)
+    return any(isinstance(node, BackwardCFunction) or "CppNode" in node.name() for node in nodes)
+
+
+def _nodes(loss: Tensor) -> Iterator[Any]:
     pending, seen = [loss.grad_fn], set()
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
-            if "CheckpointFunction" in node.name():
-                return True
+            yield node
             seen.add(node)
             pending += [following for following, _ in node.next_functions]
-    return False
 
 
 @contextmanager
@@ -194,7 +233,7 @@ class _BackwardCatcher(TorchFunctionMode):
         super().__init__()
         self._parameters, self._create_graph = parameters, create_graph
         self._backward_pass = backward_pass
-        self.was_needed = False
+        self.was_needed, self.calls = False, 0
         self.loss: Tensor | None = None
         self.gradients: Gradients = [None] * len(parameters)
 
@@ -208,7 +247,8 @@ class _BackwardCatcher(TorchFunctionMode):
             outputs = args if function is Tensor.backward else args[0]
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
             with self._backward_pass():
-                if not self._backward(outputs, weights, kwargs.get("inputs")):
+                retains = bool(kwargs.get("retain_graph") or kwargs.get("create_graph"))
+                if not self._backward(outputs, weights, kwargs.get("inputs"), retains):
                     function(*args, **{**kwargs, "retain_graph": True})
         elif self._create_graph and (switch := SWITCH_FOR.get(function)):
             self._backward_pass.switches.add(switch)
@@ -218,16 +258,16 @@ class _BackwardCatcher(TorchFunctionMode):
             return function(*args, **kwargs)
         return None
 
-    def _backward(self, outputs: Sequence[Tensor], weights: Any, inputs: Any) -> bool:
+    def _backward(
+        self, outputs: Sequence[Tensor], weights: Any, inputs: Any, retains: bool
+    ) -> bool:
         """Add these outputs to the cost. False if they do not concern our parameters."""
         if weights is None or isinstance(weights, Tensor):
             weights = [weights] * len(outputs)
         pairs = zip(outputs, weights, strict=True)
         terms = [as_loss(each if w is None else (each * w.detach()).sum()) for each, w in pairs]
         term = sum(terms[1:], terms[0])
-        gradients = differentiate(
-            term, self._parameters, create_graph=self._create_graph, retain_graph=True
-        )
+        gradients = self._differentiate(term, retains)
         reached = {
             p
             for p, gradient in zip(self._parameters, gradients, strict=True)
@@ -248,15 +288,28 @@ class _BackwardCatcher(TorchFunctionMode):
         if not reached:
             return False
 
+        self.calls += 1
+        term, summands = self._summands(term, gradients, retains)
         if self.loss is None:
             _warn_of_outside_gradients(self._parameters)
         elif self._was_cleared():
             self.loss, self.gradients = None, [None] * len(self._parameters)
         self.loss = _add(self.loss, term if self.loss is None else term.to(self.loss.device))
-        self.gradients = list(map(_add, self.gradients, gradients))
+        self.gradients = list(map(_add, self.gradients, summands))
         for parameter, gradient in zip(self._parameters, gradients, strict=True):
             _accumulate(parameter, gradient)
         return True
+
+    def _differentiate(self, term: Tensor, retains: bool) -> Gradients:
+        return differentiate(
+            term, self._parameters, create_graph=self._create_graph, retain_graph=True
+        )
+
+    def _summands(
+        self, term: Tensor, gradients: Gradients, retains: bool
+    ) -> tuple[Tensor, Gradients]:
+        """What this call adds to `loss` and to `gradients`."""
+        return term, gradients
 
     def _was_cleared(self) -> bool:
         """Whether `zero_grad` has discarded the earlier calls."""
@@ -264,6 +317,50 @@ class _BackwardCatcher(TorchFunctionMode):
             p.grad for p, g in zip(self._parameters, self.gradients, strict=True) if g is not None
         ]
         return all(grad is None or (_was_written(grad) and not grad.any()) for grad in filled)
+
+
+class _StreamingCatcher(_BackwardCatcher):
+    """Keeps the first graph only until a second call of `backward` shows that there are batches."""
+
+    def _differentiate(self, term: Tensor, retains: bool) -> Gradients:
+        if not self.calls:
+            return super()._differentiate(term, retains)
+        self._backward_pass.has_custom_backward |= has_custom_backward(term)
+        return differentiate(term, self._parameters, retain_graph=retains)
+
+    def _summands(
+        self, term: Tensor, gradients: Gradients, retains: bool
+    ) -> tuple[Tensor, Gradients]:
+        if self.loss is None:
+            return term, gradients
+        self._backward_pass.has_custom_backward |= has_custom_backward(self.loss)
+        self.loss = self.loss.detach()
+        self.gradients = [None if g is None else g.detach() for g in self.gradients]
+        return term.detach(), gradients
+
+
+class _ProductCatcher(_BackwardCatcher):
+    """Sums each batch's Hessian product in place of its gradient, and frees that batch's graph."""
+
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        directions: Sequence[Tensor],
+        backward_pass: BackwardPass,
+    ) -> None:
+        super().__init__(parameters, True, backward_pass)
+        self._directions = directions
+
+    def _summands(
+        self, term: Tensor, gradients: Gradients, retains: bool
+    ) -> tuple[Tensor, Gradients]:
+        pairs = zip(gradients, self._directions, strict=True)
+        curved = [(g, u) for g, u in pairs if g is not None and g.requires_grad]
+        # With the loss among the outputs, the pass frees all that the forward pass has saved.
+        outputs, directions = zip((term, torch.zeros_like(term)), *curved, strict=True)
+        return term.detach(), run_backward(
+            outputs, directions, self._parameters, retain_graph=retains, create_graph=False
+        )
 
 
 def _add(total: Tensor | None, term: Tensor | None) -> Tensor | None:

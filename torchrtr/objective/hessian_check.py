@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..linalg.norms import norm
+from ..linalg.norms import norm, normalized
+from ..linalg.operator import SymmetricOperator
 from .hessian import Hessian
 from .objective import USER
 from .point import Point
@@ -51,19 +52,33 @@ class _Comparison(NamedTuple):
     measured: float
 
 
+def check_unscaled(
+    hessian: Hessian, operator: SymmetricOperator, max_lengths: int | None = None
+) -> Check:
+    """Test the products along a random direction, in the problem's own units."""
+    direction, point = normalized(operator.sample()), hessian.point
+    scale = norm(hessian(direction)) + point.euclidean_grad_norm / point.size
+    return check_products(hessian, direction, norm, scale, max_lengths)
+
+
 def check_products(
-    hessian: Hessian, direction: Tensor, measure: Callable[[Tensor], float], scale: float
+    hessian: Hessian,
+    direction: Tensor,
+    measure: Callable[[Tensor], float],
+    scale: float,
+    max_lengths: int | None = None,
 ) -> Check:
     """Compare along `direction`, and fall back to finite differences if the products are wrong.
 
     Args:
         measure: a norm for products, in which all units count alike.
         scale: the size in that norm against which an error in Hess f[direction] is judged.
+        max_lengths: how many lengths to try, at two gradients and a product each.
     """
     if hessian.source is hessian.differences:
         return Check(Agreement.AGREE)
     length = norm(direction)
-    check = _Comparisons(hessian, direction / length, measure, scale / length).run()
+    check = _Comparisons(hessian, direction / length, measure, scale / length).run(max_lengths)
     if check.agreement is Agreement.DIFFER:
         objective = hessian.point.objective
         objective.fall_back(
@@ -82,10 +97,11 @@ class _Comparisons(NamedTuple):
     measure: Callable[[Tensor], float]
     scale: float
 
-    def run(self) -> Check:
+    def run(self, max_lengths: int | None) -> Check:
         comparisons, differences = [], self.hessian.differences
         # Shorter and longer ones in turn, since either may be the first to agree.
-        for tried, secant in enumerate(_in_turn(*differences.secants(self.unit))):
+        secants = itertools.islice(_in_turn(*differences.secants(self.unit)), max_lengths)
+        for tried, secant in enumerate(secants):
             chord, rate = secant.chord, self._as_tangent(secant.rate)
             claimed = self._claimed(self.hessian, chord)
             gap, measured = claimed - rate, self.measure(rate)

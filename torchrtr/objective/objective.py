@@ -60,6 +60,7 @@ class Objective:
         needs_hessian: False for first-order methods. They use products only to confirm a claim,
             and fall back without a word.
         can_batch: False once a batched pass for many products has failed.
+        streams: whether a closure with several batches is called again for each product.
         deadline: the `time.perf_counter` value after which a Hessian product is refused.
     """
 
@@ -85,6 +86,7 @@ class Objective:
         self.counts = Counts()
         self.deadline = math.inf
         self.quiet, self.needs_hessian, self.can_batch = False, True, True
+        self.streams = False
         self._origin: Objective | None = None
         self._is_plain = False
 
@@ -107,7 +109,11 @@ class Objective:
                 return evaluate_plain(self.closure, self.replay)
             with self.ranks.guard():
                 evaluation = evaluate(
-                    self.closure, self.space.parameters, self.replay, create_graph=create_graph
+                    self.closure,
+                    self.space.parameters,
+                    self.replay,
+                    create_graph=create_graph,
+                    streams=self.streams,
                 )
         self._is_plain = evaluation.is_plain and self.counts.cost == 1
         return evaluation

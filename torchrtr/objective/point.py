@@ -12,7 +12,13 @@ from .._support.precision import epsilon
 from .._support.warnings import warn
 from ..linalg.norms import norm, read
 from ..manifolds.retraction import OffManifoldError, RetractionError
-from .closure import Evaluation, Gradients, differentiate, has_reentrant_checkpoint
+from .closure import (
+    Evaluation,
+    Gradients,
+    differentiate,
+    has_custom_backward,
+    has_reentrant_checkpoint,
+)
 from .objective import AUTOGRAD, Objective
 from .space import Values
 from .tangent import Tangent
@@ -139,6 +145,12 @@ class Point:
     def has_reentrant_checkpoint(self) -> bool:
         """Whether autograd may have skipped some of the ways in which the cost depends on them."""
         return self.objective.ranks.any(has_reentrant_checkpoint(self._evaluation.loss))
+
+    @cached_property
+    def has_custom_backward(self) -> bool:
+        """Whether autograd's Hessian products rest on a user's code."""
+        found = self.backward_pass.has_custom_backward or has_custom_backward(self._evaluation.loss)
+        return self.objective.ranks.any(found)
 
     @cached_property
     def tangent(self) -> Tangent:

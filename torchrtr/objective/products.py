@@ -54,6 +54,8 @@ class AutogradProducts:
     def of_stacks(self, stacks: Values) -> Values | None:
         """Many products in a few batched passes; None where they must be taken one by one."""
         point, space, (places, gradients) = self._point, self._point.space, self._curved
+        if point.backward_pass.stream:
+            return None
         if not places:
             return list(map(torch.zeros_like, stacks))
         if point.objective.ranks.group is not None or not point.objective.can_batch:
@@ -92,6 +94,8 @@ class AutogradProducts:
 
     def _differentiate(self, vectors: Values) -> Values:
         point = self._point
+        if stream := point.backward_pass.stream:
+            return point.densify(stream(point.space.as_stored(vectors)))
         places, gradients = self._curved
         if not places:
             return [torch.zeros_like(vector) for vector in vectors]

@@ -1,9 +1,11 @@
 """Making repeated calls of a closure, and the passes back through them, evaluate one function."""
 
+import random
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -23,7 +25,8 @@ class Replay:
     """The state in which a closure first ran: its random numbers and its precision.
 
     The first call has its usual effects. Later ones draw the same random numbers, so that dropout
-    has one mask, and leave the generators and all running statistics as they found them.
+    has one mask, and leave the generators and all running statistics as they found them. An
+    observer has no first call, and also puts back Python's, NumPy's and a loader's own generator.
     """
 
     def __init__(self, devices: Sequence[torch.device], *, first_call_counts: bool = True) -> None:
@@ -32,6 +35,7 @@ class Replay:
         self._has_effects = None if first_call_counts else True
         self._random_state = None if first_call_counts else RandomState(self._devices)
         self._statistics: dict[Tensor, Tensor] = {}
+        self._is_observer = not first_call_counts
 
     @property
     def is_idle(self) -> bool:
@@ -69,6 +73,9 @@ class Replay:
                 stack.callback(RandomState(self._devices).restore)
                 self._random_state.restore()
                 stack.callback(_restore, self._watch_statistics(stack))
+                if self._is_observer:
+                    stack.callback(random.setstate, random.getstate())
+                    stack.callback(np.random.set_state, np.random.get_state())
             yield
 
     def statistics_kept(self) -> AbstractContextManager[Any]:
@@ -80,7 +87,10 @@ class Replay:
         return stack
 
     def _watch_statistics(self, stack: ExitStack) -> dict[Tensor, Tensor]:
-        self._statistics = stack.enter_context(_StatisticsKeeper()).saved
+        keeper = stack.enter_context(_StatisticsKeeper())
+        if self._is_observer:
+            stack.callback(keeper.rewind_generators)
+        self._statistics = keeper.saved
         return self._statistics
 
     def _watch_first_call(self, stack: ExitStack) -> None:
@@ -95,17 +105,28 @@ class Replay:
 
 
 class _StatisticsKeeper(TorchFunctionMode):
-    """Saves the running statistics that normalization layers are about to update."""
+    """Saves the running statistics that normalization layers are about to update.
+
+    It also notes the state of each generator that a function is given.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.saved: dict[Tensor, Tensor] = {}
         self._counter: list[tuple[Tensor, Tensor]] = []
+        self._generators: list[tuple[torch.Generator, Tensor]] = []
+
+    def rewind_generators(self) -> None:
+        for generator, state in reversed(self._generators):
+            generator.set_state(state)
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        generator = kwargs.get("generator")
+        if generator is not None and all(generator is not seen for seen, _ in self._generators):
+            self._generators.append((generator, generator.get_state()))
         if function is Tensor.add_ and args[0].dtype == torch.int64 and args[0].ndim == 0:
             # If a normalization follows, this was its `num_batches_tracked`.
             self._counter = [(args[0], args[0].clone())]

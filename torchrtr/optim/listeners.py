@@ -19,9 +19,10 @@ from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import gradients_kept
 from ..objective.data_parallel import DataParallel
 from ..objective.hessian import Hessian
+from ..objective.hessian_check import check_unscaled
 from ..objective.objective import FINITE_DIFFERENCE, Counts
 from ..parameter import FLAT
-from ..solvers.models.checked import check_unscaled, checked_model
+from ..solvers.models.checked import checked_model
 from ..solvers.models.choice import for_a_verdict
 from ..solvers.result import Record, Result
 

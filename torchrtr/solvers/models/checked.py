@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.norms import norm, normalized
-from ...linalg.operator import SymmetricOperator
+from ...linalg.norms import norm
 from ...objective.hessian import Hessian
-from ...objective.hessian_check import Agreement, Check, check_products
+from ...objective.hessian_check import Agreement, Check, check_products, check_unscaled
 from ...objective.products import Secant
 from .choice import Allowed, choose_model
 from .model import Model
@@ -47,13 +46,6 @@ def holds_along(model: Model, eigenvector: Callable[[], Tensor]) -> bool:
     if model.point.epsilon <= torch.finfo(torch.float64).eps or not model.operator.dimension:
         return True
     return _check(model, norm(model.sample()) * eigenvector()).agreement is not Agreement.DIFFER
-
-
-def check_unscaled(hessian: Hessian, operator: SymmetricOperator) -> Check:
-    """Test the products along a random direction, in the problem's own units."""
-    direction, point = normalized(operator.sample()), hessian.point
-    scale = norm(hessian(direction)) + point.euclidean_grad_norm / point.size
-    return check_products(hessian, direction, norm, scale)
 
 
 def _check(model: Model, direction: Tensor) -> Check:

@@ -15,7 +15,7 @@ from .plain import PlainModel
 # Up to here the matrix takes fewer products than the scaling and a Krylov method do.
 _ALWAYS_DENSE = 32
 # A larger matrix takes over a second to factorize, or over 64 MB for its basis.
-_LARGEST_DENSE, _LARGEST_BASIS = 1024, 2**23
+LARGEST_DENSE, _LARGEST_BASIS = 1024, 2**23
 
 
 class Allowed(NamedTuple):
@@ -40,7 +40,7 @@ SCALED = Allowed(dense_up_to=EXACT_UP_TO, diagonal=True)
 
 def for_a_verdict(max_products: int, *, is_free_of_units: bool = False) -> Allowed:
     dense_up_to = min(max_products, EXACT_UP_TO) or _ALWAYS_DENSE
-    dense_if_mixed = (max_products or _LARGEST_DENSE) if is_free_of_units else 0
+    dense_if_mixed = (max_products or LARGEST_DENSE) if is_free_of_units else 0
     return Allowed(dense_up_to, dense_if_mixed, True, max_products)
 
 
@@ -57,7 +57,7 @@ def choose_model(
     preconditioner: Operator | None = None,
 ) -> Model:
     dimension = point.tangent.dimension
-    fits = dimension <= _LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
+    fits = dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
     is_small = 0 < dimension <= allowed.dense_up_to
     is_dense_if_mixed = fits and 0 < dimension <= allowed.dense_if_mixed
     if not (is_small or is_dense_if_mixed or allowed.diagonal):
