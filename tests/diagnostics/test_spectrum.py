@@ -1,0 +1,305 @@
+"""`spectrum` against dense eigendecompositions, and the work of it and of `lambda_min`."""
+
+import random
+import weakref
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.stats import wasserstein_distance
+from torch import nn
+from torch.nn.functional import cross_entropy, hardsigmoid
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchrtr as rt
+
+from helpers.cases import every_case
+from helpers.problems import F64, SquareOnce, randn, symmetric
+
+both_functions = pytest.mark.parametrize("look", [rt.spectrum, rt.lambda_min])
+
+
+def flat(tensors):
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
+def dense_hessian(parameters, loss):
+    gradient = flat(torch.autograd.grad(loss, parameters, create_graph=True))
+    units = torch.eye(len(gradient), dtype=gradient.dtype)
+    rows = torch.autograd.grad(gradient, parameters, units, is_grads_batched=True)
+    return torch.cat([row.flatten(1) for row in rows], 1)
+
+
+def assert_ends(found, values, tolerance):
+    k, atol = len(found.lowest), tolerance * values.abs().max().item()
+    assert found.converged, found.message
+    assert_close(found.lowest.to(values), values[:k], rtol=0, atol=atol)
+    assert_close(found.highest.to(values), values.flip(0)[:k], rtol=0, atol=atol)
+
+
+def quadratic(values, seed=0, dtype=F64):
+    matrix = symmetric(values, seed)[0].to(dtype)
+    x = nn.Parameter(torch.zeros(len(matrix), dtype=dtype))
+    return x, lambda: x @ matrix @ x / 2, matrix
+
+
+class Classifier:
+    """A ReLU network that counts its backward passes."""
+
+    def __init__(self, *middle, width=24, seed=0, dtype=torch.float32):
+        torch.manual_seed(seed)
+        layers = nn.Linear(12, width), *middle, nn.ReLU(), nn.Linear(width, 4)
+        self.net, self.passes = nn.Sequential(*layers).to(dtype), 0
+        self.parameters = list(self.net.parameters())
+        self.data = torch.randn(100, 12, dtype=dtype), torch.randint(4, (100,))
+
+    def loss(self, *batch):
+        inputs, labels = batch or self.data
+        logits = self.net(inputs)
+        logits.register_hook(self.count)
+        return cross_entropy(logits.to(inputs.dtype), labels)
+
+    def count(self, _):
+        self.passes += 1
+
+
+@every_case
+@settings(max_examples=1)
+@given(seed=st.integers(0, 99), k=st.integers(1, 3))
+def test_every_manifold_matches_second_differences_of_the_cost(case, seed, k):
+    if not case.dimension:
+        return
+    x, t = rt.ManifoldParameter(case.point(seed), case.manifold), 2e-4
+    k, point = min(k, case.dimension), x.data
+    whole = rt.spectrum(x, lambda: case.cost(x), k=case.dimension, probes=1, tol=1e-8)
+
+    def curvature(u):
+        costs = [case.cost(case.manifold.retract(point, s * u)).item() for s in (-t, 0, t)]
+        return (costs[0] - 2 * costs[1] + costs[2]) / t**2
+
+    # An orthonormal basis with these curvatures, and none across it, diagonalizes the Hessian.
+    values, basis = whole.lowest, whole.lowest_vectors
+    weights, error = randn(len(basis), seed=seed), 1e-4 * (1 + values.abs().max().item())
+    weights /= weights.norm()
+    mixture = sum(weight * u for weight, u in zip(weights, basis, strict=True))
+    assert case.norm(point, mixture).item() == pytest.approx(1)
+    assert curvature(mixture) == pytest.approx((weights**2 @ values).item(), abs=error)
+    assert [curvature(u) for u in basis] == pytest.approx(values.tolist(), abs=error)
+    assert whole.trace == pytest.approx(values.sum().item(), abs=error)
+    assert_ends(rt.spectrum(x, lambda: case.cost(x), k=k, tol=1e-6, seed=seed), values, 1e-6)
+
+
+@given(
+    seed=st.integers(0, 999),
+    n=st.sampled_from([5, 21, 22, 23, 40, 150]),
+    k=st.integers(1, 5),
+    repeats=st.integers(1, 4),
+    scale=st.sampled_from([1e-25, 1.0, 1e25]),
+    dtype=st.sampled_from([F64, torch.float32]),
+)
+@settings(max_examples=50)
+def test_repeated_values_in_any_units(seed, n, k, repeats, scale, dtype):
+    values = scale * (randn(n, seed=seed) ** 3).repeat_interleave(repeats)[:n].sort().values
+    x, cost, matrix = quadratic(values, seed, dtype)
+    found = rt.spectrum(x, cost, k=k, tol=1e-4, seed=seed)
+    assert_ends(found, values, 2e-4)
+    for ends, vectors in (
+        (found.lowest, found.lowest_vectors),
+        (found.highest, found.highest_vectors),
+    ):
+        rows = torch.stack(vectors).double()
+        assert_close(rows @ rows.T, torch.eye(k, dtype=F64), rtol=0, atol=1e-4)
+        residuals = (rows @ matrix.double() - ends[:, None] * rows).norm(dim=1)
+        assert residuals.max() <= 1.1e-4 * values.abs().max()
+
+
+@given(seed=st.integers(0, 99), k=st.integers(1, 4))
+@settings(max_examples=8)
+def test_an_invariant_subspace_on_the_grassmannian(seed, k):
+    levels = randn(40, seed=seed).sort().values
+    x = rt.ManifoldParameter(torch.eye(40, dtype=F64)[:, 5:8], rt.Grassmann())
+    values = 2 * (torch.cat([levels[:5], levels[8:]])[:, None] - levels[5:8]).flatten()
+    found = rt.spectrum(x, lambda: (levels[:, None] * x**2).sum(), k=k, tol=1e-6)
+    assert_ends(found, values.sort().values, 1e-6)
+
+
+def test_a_faint_outlier_beside_a_large_null_space_is_found():
+    values = torch.cat([torch.tensor([-0.01]), torch.zeros(50_000), torch.linspace(0, 1, 50)])
+    x = nn.Parameter(torch.zeros_like(values))
+    assert_ends(rt.spectrum(x, lambda: values @ x**2 / 2), values, 1e-3)
+
+
+@pytest.mark.parametrize("n", [3, 100])
+def test_flat_costs_and_frozen_or_unused_parameters(n):
+    x, unused = rt.ManifoldParameter(randn(n), rt.Sphere()), nn.Parameter(randn(2))
+    assert_close(rt.spectrum(x, lambda: x @ x).highest, randn(1) * 0, rtol=0, atol=1e-14)
+    assert rt.spectrum(x, lambda: x @ x).converged
+    y, frozen = nn.Parameter(randn(n)), randn(4)
+    assert_ends(rt.spectrum(y, y.sum, k=2, probes=1), torch.zeros(n), 0)
+    found = rt.spectrum([frozen, y, unused], lambda: y @ y, k=3)
+    assert_ends(found, torch.tensor([0.0, 0.0] + [2.0] * n), 1e-6)
+    assert [piece.norm().item() for piece in found.lowest_vectors[0]] == pytest.approx(
+        [0, 0, 1], abs=1e-6
+    )
+
+
+def test_the_trace_and_the_density_are_as_accurate_as_stated():
+    values = (randn(2000) ** 3 + 1).sort().values
+    x = nn.Parameter(torch.zeros_like(values))
+    found = rt.spectrum(x, lambda: values @ x**2 / 2, probes=20)
+    deviation = (2 * len(values) * values.var() / 20).sqrt().item()
+    assert found.trace == pytest.approx(values.sum().item(), abs=3 * deviation)
+    assert found.trace_error == pytest.approx(deviation, rel=0.5)
+    nodes, weights = found.density
+    assert weights.sum().item() == pytest.approx(1)
+    assert wasserstein_distance(nodes, values, weights) < (values[-1] - values[0]) / 32
+
+
+@pytest.mark.parametrize("probes", [0, 3])
+@pytest.mark.parametrize("budget", [16, 30, 70])
+@pytest.mark.parametrize("square", [torch.square, SquareOnce.apply])
+@pytest.mark.filterwarnings("ignore:Autograd")
+def test_the_budget_holds(budget, probes, square):
+    x, weights = nn.Parameter(randn(500)), torch.linspace(0, 1, 500, dtype=F64)
+    found = rt.spectrum(
+        x, lambda: weights @ square(x) + x @ x, k=2, tol=1e-9, probes=probes, max_products=budget
+    )
+    assert (found.converged, found.products <= budget) == (False, True)
+    assert "max_products" in found.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_ends_take_at_most_ten_passes_more_than_eigsh(seed):
+    model = Classifier(nn.LayerNorm(64), width=64, seed=seed)
+    gradient = flat(torch.autograd.grad(model.loss(), model.parameters, create_graph=True))
+
+    def product(u):
+        return flat(torch.autograd.grad(gradient, model.parameters, torch.tensor(u), True)).numpy()
+
+    operator = LinearOperator((len(gradient),) * 2, product, dtype=np.float32)
+    start = randn(len(gradient)).float().numpy()
+    values = eigsh(operator, 2, which="BE", tol=1e-3, v0=start)[0]
+    theirs, model.passes = model.passes, 0
+    assert_ends(rt.spectrum(model.net.named_parameters(), model.loss), torch.tensor(values), 1e-3)
+    assert model.passes <= theirs + 10
+
+
+@pytest.mark.parametrize("budget", [5, 20, 60])
+def test_max_lanczos_bounds_the_work(budget, monkeypatch):
+    monkeypatch.setattr("torchrtr.linalg.lanczos._MEMORY_BYTES", 0)  # As for a large network.
+    model = Classifier(nn.LayerNorm(24))
+    rt.lambda_min(model.parameters, model.loss, tol=1e-12, max_lanczos=budget)
+    assert budget <= model.passes <= budget + 3
+
+
+@pytest.mark.parametrize("own_generator", [False, True])
+def test_a_shuffled_loader_with_dropout_and_batch_norm(own_generator):
+    model = Classifier(nn.BatchNorm1d(3), nn.Dropout(0.2), width=3, dtype=F64)
+    generator = torch.Generator() if own_generator else None
+    loader = DataLoader(TensorDataset(*model.data), 40, shuffle=True, generator=generator)
+
+    def losses():
+        return (random.uniform(1, 2) * model.loss(*batch) for batch in loader)
+
+    found = rt.spectrum(model.parameters, lambda: [each.backward() for each in losses()], tol=1e-6)
+    assert model.net[1].num_batches_tracked == 0
+    # The generators are as they were, so this is the same function.
+    assert_ends(found, torch.linalg.eigvalsh(dense_hessian(model.parameters, sum(losses()))), 1e-6)
+
+
+@both_functions
+def test_batches_are_freed_even_if_the_closure_keeps_their_losses(look):
+    model, saved, counts = Classifier(), weakref.WeakSet(), []
+
+    class Saved:
+        def __init__(self, tensor):
+            self.tensor = tensor.detach()
+            saved.add(self)
+
+    def closure(batches):
+        total = 0
+        for _ in range(batches):
+            with torch.autograd.graph.saved_tensors_hooks(Saved, lambda each: each.tensor):
+                loss = model.loss()
+            counts.append(len(saved))
+            loss.backward()
+            total = total + loss
+        return total
+
+    assert look(model.parameters, lambda: closure(6), tol=1e-2).converged
+    assert max(counts) <= 2 * counts[0]
+
+
+def test_attention_and_a_subset_of_layers_over_batches():
+    torch.manual_seed(0)
+    layer = nn.TransformerEncoderLayer(4, 2, 4, 0.0, batch_first=True, dtype=F64)
+    parameters, batches = list(layer.self_attn.parameters()), randn(2, 3, 5, 4)
+
+    def closure():
+        for batch in batches:
+            layer(batch).sin().sum().backward()
+
+    with nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
+        matrix = dense_hessian(parameters, layer(batches.flatten(0, 1)).sin().sum())
+    assert_ends(rt.spectrum(parameters, closure, tol=1e-6), torch.linalg.eigvalsh(matrix), 1e-6)
+    assert all(parameter.grad is None for parameter in layer.parameters())
+
+
+@both_functions
+@pytest.mark.parametrize("width", [6, 100])
+@pytest.mark.filterwarnings("ignore:Autograd")
+def test_autocast_never_converges(look, width):
+    model = Classifier(width=width)
+    closure = torch.autocast("cpu", dtype=torch.bfloat16)(model.loss)
+    assert not look(model.parameters, closure, tol=1e-2).converged
+
+
+@both_functions
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:Autograd")
+def test_finite_differences_across_kinks_are_right_or_not_converged(look, seed):
+    x, inputs = nn.Parameter(randn(3, 6, seed=seed).float()), randn(300, 3).float()
+
+    def cost(squash=hardsigmoid):
+        return (squash((inputs @ x).relu()).sum(1) - 4).square().mean()
+
+    values = torch.linalg.eigvalsh(dense_hessian([x], cost(lambda z: (z / 6 + 0.5).clamp(0, 1))))
+    found = look(x, cost)
+    lowest = found.lowest.item() if look is rt.spectrum else found.value
+    assert not found.converged or abs(lowest - values[0]) < 2e-3 * values.abs().max()
+
+
+@pytest.mark.parametrize("batches", [1, 2])
+def test_dropped_curvature_is_caught(batches):
+    x = nn.Parameter(torch.zeros(50, dtype=F64))
+
+    def closure():
+        for _ in range(batches):
+            ((x @ x - 3 * SquareOnce.apply(x[0])) / batches).backward()
+
+    with pytest.warns(UserWarning, match="drops curvature"):
+        assert_ends(rt.spectrum(x, closure), torch.tensor([-4.0, 2.0]), 1e-6)
+
+
+def test_progress_counts_the_products(capsys):
+    found = rt.spectrum(*quadratic(range(5))[:2], progress=True)
+    assert f"{found.products} products" in capsys.readouterr().err
+
+
+def test_bad_input():
+    x, cost, _ = quadratic(range(3))
+    batches = iter(range(2))
+    for error, match, arguments, options in [
+        (ValueError, "has 3 eigenvalues. Lower k", (x, cost), {"k": 4}),
+        (ValueError, "has 0 eigenvalues", (x.detach(), cost), {}),
+        (ValueError, "max_products", (x, cost), {"max_products": 3}),
+        (TypeError, "not Linear", (nn.Linear(1, 1), cost), {}),
+        (TypeError, "process_group", (x, cost), {"process_group": True}),
+        (ValueError, "runs out", (x, lambda: [cost().backward() for _ in batches]), {}),
+    ]:
+        with pytest.raises(error, match=match):
+            rt.spectrum(*arguments, **options)
