@@ -38,7 +38,6 @@ class StepJudge:
         largest_noise: a larger change in the cost is never put down to noise.
         measured_noise: from a survey; 0 before one.
         survey: made once a rejection looks like noise.
-        found_more_noise: whether it found clearly more than the dtype implies.
     """
 
     def __init__(self, point: Point, cost_scale: float) -> None:
@@ -47,7 +46,7 @@ class StepJudge:
         # Cancellation that leaves under half the digits is not looked for while iterating.
         self.largest_noise = point.epsilon**0.5 * cost_scale
         self._rejected: tuple[float, float] | None = None
-        self._has_tried = self.found_more_noise = False
+        self._has_tried = False
         self.measured_noise = 0.0
         self.survey: Survey | None = None
 
@@ -84,8 +83,7 @@ class StepJudge:
         miss = abs(promise - (self._point.loss - trial.loss))
         if gain.above_noise and gain.ratio < enough and self._may_be_noise(promise, miss, linear):
             self.survey = survey(self._point, step, self.noise / promise, self.largest_noise)
-            self.found_more_noise = self.survey.noise > 2 * self.noise
-            if self.found_more_noise:
+            if self.survey.noise > 2 * self.noise:  # Noise may have caused the last rejection too.
                 self._rejected = None
             self.measured_noise = self.survey.noise
             gain = self._gain(trial, step, promise)

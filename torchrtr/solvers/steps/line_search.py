@@ -44,19 +44,15 @@ class LineSearch:
         if not slope < 0:
             return None
         length = unit * norm
-        t = first = min(initial, self.longest_step(point) / length)
+        t = min(initial, self.longest_step(point) / length)
 
         for trials in itertools.count(1):
-            step, promise, was_surveyed = t * direction, -t * unit * slope, bool(judge.survey)
+            step, promise = t * direction, -t * unit * slope
             if judge.is_hopeless(promise) or point.is_negligible(step, t * length):
                 break
             trial = point.retract(step)
             gain = judge.gain(trial, step, promise, enough=self.c1, linear=True)
-            if (
-                not was_surveyed and judge.found_more_noise and t < first
-            ):  # Noise had rejected the longer steps.
-                t = first
-            elif gain.ratio >= max(self.c1, 0 if gain.above_noise else _SHARE_AT_ROUNDING_LEVEL):
+            if gain.ratio >= max(self.c1, 0 if gain.above_noise else _SHARE_AT_ROUNDING_LEVEL):
                 details = StepDetails(
                     kind=kind,
                     accepted=True,
@@ -65,8 +61,7 @@ class LineSearch:
                     inner_iterations=trials,
                 )
                 return Move(trial, gain.above_noise, details)
-            else:
-                t *= self.tau
+            t *= self.tau
         return None
 
 
