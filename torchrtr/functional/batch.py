@@ -156,8 +156,8 @@ class _Batch:
     def solve(self, report: Callable[[], None]) -> None:
         state, errors = self.state, self.objective.errors
         self._solver.run(report)
-        if self.count and len(errors) == self.count:  # Then the cause is the cost, not some data.
-            raise errors[0]
+        if self.count and len(state.at(Stage.NOT_FINITE)) == len(errors) == self.count:
+            raise errors[0]  # Then the cause is the cost, not some data.
         doubts = state.at(Stage.IN_DOUBT).tolist()
         with collected_warnings() as caught:
             first_warnings: dict[str, str] = {}
