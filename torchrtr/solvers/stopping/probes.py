@@ -47,15 +47,17 @@ def _backtrack(evidence: Evidence) -> Probe | None:
 
 def _where_unresolved(evidence: Evidence) -> Probe | None:
     """Along directions whose slope and curvature may both be rounding errors."""
-    point, noise, found = evidence.point, evidence.noise, []
+    point, found = evidence.point, []
     for step in evidence.newton.unresolved:
         if not 0 < (length := norm(step)) < math.inf:
             continue
         slope = abs(point.gradient.dot(step / length).item())
-        longest = min(MISJUDGED * length, evidence.longest)
-        if slope * length > noise:
-            line = step / length, noise / slope, longest
-            found.append(by_costs(point, *line, noise, correction=evidence.newton.correction))
+        if slope * length > evidence.noise:
+            # Such a direction comes of cancellation, so the cost is noisier than its dtype implies.
+            noise = max(evidence.noise, evidence.survey.noise)
+            line = step / length, noise / slope, min(MISJUDGED * length, evidence.longest)
+            correction = evidence.newton.correction
+            found.append(by_costs(point, *line, noise, is_surveyed=True, correction=correction))
     return min(filter(None, found), key=lambda probe: probe.point.loss, default=None)
 
 

@@ -23,6 +23,7 @@ def by_costs(
     noise: float,
     *,
     greedy: bool = True,
+    is_surveyed: bool = False,
     correction: Callable[[Tensor], Tensor] | None = None,
 ) -> Probe | None:
     """A point that is lower by more than `noise`. If `greedy`, go on while the cost falls.
@@ -35,11 +36,11 @@ def by_costs(
             trial = _corrected(straight, correction) if correction else straight
             if trial.point.loss > (best.point.loss if best else point.loss + noise):
                 break
-            if is_lower(point, trial.point, noise):
+            if is_lower(point, trial.point, noise, is_surveyed=is_surveyed):
                 best = trial
                 if not greedy:
                     break
-        if best and is_clearly_lower(point, best.point, noise):
+        if best and is_clearly_lower(point, best.point, noise, is_surveyed=is_surveyed):
             return best
     return None
 
@@ -94,14 +95,18 @@ def _corrected(trial: Probe, correction: Callable[[Tensor], Tensor]) -> Probe:
     return trial._replace(point=moved) if moved and moved.loss < start.loss else trial
 
 
-def is_clearly_lower(point: Point, trial: Point, noise: float) -> bool:
+def is_clearly_lower(
+    point: Point, trial: Point, noise: float, *, is_surveyed: bool = False
+) -> bool:
     """Far along a flat direction the cost can be much noisier, so its noise is measured there."""
-    if not is_lower(point, trial, noise):
+    if not is_lower(point, trial, noise, is_surveyed=is_surveyed):
         return False
     back = trial.tangent.project(trial.displacement(point))
     return point.loss - trial.loss > survey(trial, back, share=0.0).noise
 
 
-def is_lower(point: Point, trial: Point, noise: float) -> bool:
-    fall = point.loss - trial.loss
-    return fall > noise and fall > noise + comparison_noise(point, trial) and trial.is_finite
+def is_lower(point: Point, trial: Point, noise: float, *, is_surveyed: bool = False) -> bool:
+    """A noise that was not surveyed gets the worst effect of rounding the point added to it."""
+    excess = point.loss - trial.loss - noise
+    is_beyond_noise = excess > 0 and (is_surveyed or excess > comparison_noise(point, trial))
+    return is_beyond_noise and trial.is_finite
