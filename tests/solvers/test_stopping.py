@@ -232,3 +232,48 @@ def test_a_numpy_cost_keeps_its_dtype(wrap, dtype):
     assert optimizer.step(lambda: wrap(weights @ x.data.numpy() ** 2)).dtype == x.dtype
     result = optimizer.minimize(lambda: wrap(weights @ x.data.numpy() ** 2))
     assert (result.status, result.loss) == ("second_order", pytest.approx(1, abs=1e-5))
+
+
+@second_order_optimizers
+def test_a_saddle_of_separate_variables_is_left_in_all_at_once(make):
+    x = nn.Parameter(torch.zeros(100, dtype=F64))
+    result = make([x]).minimize(lambda: (x * x - 1).square().sum(), max_iter=40)
+    assert result.status == "second_order"
+    assert_close(x.detach().abs(), torch.ones_like(x))
+
+
+@second_order_optimizers
+def test_a_curvature_that_gains_nothing_does_not_hide_another(make):
+    x = nn.Parameter(torch.zeros(3, dtype=F64))
+    depths = torch.tensor([1e-12, 1e-12, 1.0], dtype=F64)  # Only the last well is above the noise.
+    make([x]).minimize(lambda: 1 + (x**4 - 2 * depths * x * x).sum())
+    assert_close(x[2].abs().item(), 1.0)
+
+
+@pytest.mark.filterwarnings("ignore:.*finite differences")
+@pytest.mark.parametrize("start", [[1.0, 1.0, 0.0], [0.0, 0.0, 0.0]])
+def test_a_saddle_with_repeated_eigenvalues_is_left(start):
+    x = nn.Parameter(torch.diag(torch.tensor(start)))
+    result = rt.RTR([x]).minimize(lambda: (torch.linalg.eigvalsh(x @ x.T) - 1).square().sum())
+    assert result.loss < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_parabola_in_raw_years_is_fitted_in_float32(seed):
+    t = torch.linspace(0, 10, 60)
+    columns = torch.stack([(t + 2000) ** k for k in range(3)], 1)
+    y = t / 2 + t * t / 10 + randn(60, seed=seed).float() / 10
+    w = nn.Parameter(torch.zeros(3))
+    result = rt.RTR([w]).minimize(lambda: (columns @ w - y).square().mean())
+    assert result.loss < 0.1  # The best straight line leaves 0.55.
+
+
+@pytest.mark.parametrize("slopes", [[20.0], [20.0, 30.0]])
+def test_a_batch_survives_a_failed_factorization_in_every_problem(slopes):
+    def cost(x, slope):
+        return slope * x[0] - 2 * torch.linalg.cholesky(x[None]).log().sum()
+
+    slopes = torch.tensor(slopes, dtype=F64)
+    starts = torch.full((len(slopes), 1), 0.5, dtype=F64)
+    minima = rt.minimize_batch(cost, starts, rt.Euclidean(), args=(slopes,))
+    assert_close(minima.point[:, 0], 1 / slopes)

@@ -1,6 +1,7 @@
 """The whole matrix, equilibrated and diagonalized: S is a dense factor."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -65,23 +66,29 @@ class DenseModel(Model):
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
         spectrum, values = self.spectrum, self.spectrum.values
         margin = min(2 * spectrum.resolution, self._margin * spectrum.norm)
-        index = int(values.argmin())
-        value = values[index].item()
-        length = norm(spectrum.directions[index])
-        eps_h = margin / length / length
-        flat = None
+        value, index = values.min(0)
+        eps_h, flat = margin / (length := norm(spectrum.directions[index])) / length, None
         if value < margin:
             eps_h = max(eps_h, -spectrum.lowest(margin).value)
             is_flat = values.abs() < margin
             flat = self._mixture(is_flat.double()) if is_flat.any() else None
-        return Softest(
-            spectrum.lowest().value,
-            eps_h,
-            0.0,
-            lambda: self.operator.project((spectrum.directions[index] / length).to(spectrum.dtype)),
-            value / length / length,
-            value,
-            flat,
+        lambda_min = spectrum.lowest().value
+
+        def along(weights: Tensor) -> Softest:
+            vector, value = weights @ spectrum.directions, values.dot(weights * weights).item()
+            length = norm(vector)
+
+            def direction() -> Tensor:
+                return self.operator.project((vector / length).to(spectrum.dtype))
+
+            return Softest(lambda_min, eps_h, 0.0, direction, value / length / length, value, flat)
+
+        axes, negative = torch.ones_like(values).diag(), values < -margin
+        if negative.sum() < 2:
+            return along(axes[index])
+        # One step leaves the saddle in all its directions, which may be separate variables.
+        return replace(
+            along(normalized(-values * negative)), others=lambda: map(along, axes[negative])
         )
 
     def lowest(self, tolerance: float, threshold: float | None = None) -> SmallestEigenvalue:

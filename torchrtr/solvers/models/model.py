@@ -6,7 +6,7 @@ those of SᵀHS, whose rows have norms near 1, so they are free of the problem's
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -63,9 +63,10 @@ class Softest:
 
     Attributes:
         eps_h: λmin ≥ -eps_h is established, unless `failure_probability` is None.
-        direction, curvature: gives the unit vector u of the lowest scaled eigenvalue; ⟨u, Hu⟩.
-        scaled_value: that eigenvalue. The scaled Hessian's rows have norms near 1.
+        direction, curvature: gives a unit vector u of low scaled curvature; ⟨u, Hu⟩.
+        scaled_value: that curvature. The scaled Hessian's rows have norms near 1.
         flat: a direction whose curvature is zero to rounding, if there is one.
+        others: gives further directions of negative curvature, in case u gains nothing.
     """
 
     lambda_min: float
@@ -75,6 +76,7 @@ class Softest:
     curvature: float
     scaled_value: float
     flat: Tensor | None
+    others: Callable[[], Iterable["Softest"]] = tuple
 
 
 class Model(ABC):

@@ -28,7 +28,7 @@ from ..models.checked import Checked, checked_model, holds_along
 from ..models.choice import for_a_verdict
 from ..models.model import Model, Newton, Softest
 from ..steps.solver import Solver
-from .thresholds import BEYOND_DOUBT, FAR, Tolerances
+from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR, Tolerances
 
 # Random roundings to average over. A single one could miss the stiff directions.
 _ROUNDING_SAMPLES = 2
@@ -184,6 +184,14 @@ class Evidence:
         return self._confirmed(
             lambda: self.model.softest(self.trace_of_a_symmetry, least_margin),
             lambda found: found.direction(),
+        )
+
+    def is_contradictory(self, softest: Softest) -> bool:
+        """Whether it is finite differences that show a plain saddle, where the costs show none."""
+        return (
+            self.point.objective.hessian_source == FINITE_DIFFERENCE
+            and softest.scaled_value < -(self.point.epsilon**CLEARLY_NEGATIVE)
+            and softest.curvature < -2 * self.trace_of_a_symmetry
         )
 
     @property

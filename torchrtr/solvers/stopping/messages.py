@@ -88,8 +88,8 @@ def stalled(point: Point, reason: str, remedy: str) -> Verdict:
     finer = "use float64 or " if _has_finer_dtype(point) else ""
     return Verdict(
         "stalled",
-        f"{reason} The cost may not be smooth here, or its derivatives may be wrong: try "
-        f"check_gradient. Otherwise {finer}{remedy}.",
+        f"{reason} The cost may not be smooth here, or undefined nearby (a factorization may need "
+        f"jitter), or its derivatives may be wrong: try check_gradient. Otherwise {finer}{remedy}.",
     )
 
 

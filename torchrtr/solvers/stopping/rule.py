@@ -4,7 +4,7 @@ An explicit tolerance is tested as the paper has it. A default one means that no
 cost by more than its noise, and a small gradient only makes a point a candidate for that.
 """
 
-import enum
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -20,10 +20,6 @@ from .thresholds import Tolerances
 
 # Iterations between two searches away from a boundary, each of which takes a few costs.
 _SHORTCUT_EVERY = 8
-
-
-class Test(enum.Enum):
-    PASSED = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -57,67 +53,73 @@ class CriticalPointRule:
         return Continue(eps_g=eps_g, warning=MISSING_SLOPE if is_hidden else None)
 
     def _examine(self, iterate: Iterate, eps_g: float) -> Decision:
-        """A candidate's tests. The first that it does not pass decides."""
+        """A candidate's tests, in order. Each gives None if it has nothing against the point."""
         if self.claims and (fault := broken_premise(iterate.point)):
             return Stop(Verdict("stalled", fault), eps_g=eps_g, warning=fault)
         evidence = Evidence(iterate, self.solver, self.tolerances, eps_g, claims=self.claims)
         try:
-            for test in (self._test_smoothness, self._test_decrement, self._test_curvature):
-                if isinstance(decision := test(evidence), Decision):
-                    break
-            else:
-                decision = self._conclude(evidence, UNTESTED)
+            decision = (
+                self._test_smoothness(evidence)
+                or self._test_decrement(evidence)
+                or self._test_curvature(evidence)
+            )
         except NonFiniteProductError:
             if self.solver.second_order and not iterate.stall:
                 raise
             decision = Stop(messages.KINK)
-        is_last = isinstance(decision, Stop)
-        if probe := self._way_back(iterate) if is_last else self._shortcut(iterate):
+        # The tests are blind near a boundary, so a way back from it overrides them.
+        probe = self._way_back(iterate) if isinstance(decision, Stop) else self._shortcut(iterate)
+        if probe:
             decision = Jump(probe, curvature=decision.curvature)
         if isinstance(decision, Stop) and decision.verdict.status != "stalled":
             eps_g = max(eps_g, iterate.point.grad_norm)
         return replace(decision, eps_g=eps_g, survey=evidence.known_survey)
 
-    def _test_smoothness(self, evidence: Evidence) -> Decision | Test:
+    def _test_smoothness(self, evidence: Evidence) -> Decision | None:
         """Derivatives say nothing at a kink, or if they are not the cost's."""
         if not evidence.is_in_doubt:
-            return Test.PASSED
+            return None
         if evidence.survey.has_kink:
             probe = probes.off_a_ridge(evidence) if evidence.is_small else None
-            return Jump(probe) if probe else self._refute(evidence, messages.KINK)
+            return Jump(probe) if probe else self._go_on_or_stop(evidence, messages.KINK)
         if evidence.lacks_a_slope:
             # At a large gradient the run has failed for all to see, and needs no warning.
             warning = MISSING_SLOPE if evidence.is_small else None
             return Stop(Verdict("stalled", MISSING_SLOPE), warning=warning)
         if not evidence.is_reconciled:
-            return self._refute(evidence, messages.UNRECONCILED)
-        return Test.PASSED
+            return self._go_on_or_stop(evidence, messages.UNRECONCILED)
+        return None
 
-    def _test_decrement(self, evidence: Evidence) -> Decision | Test:
+    def _test_decrement(self, evidence: Evidence) -> Decision | None:
         """The default eps_g: gᵀ|H|⁻¹g/2 is within the noise, and no search gains more."""
-        iterate, solver = evidence.iterate, self.solver
-        can_rescale = solver.may_scale and not (solver.is_scaled and iterate.stall)
+        iterate = evidence.iterate
         if iterate.point.grad_norm == 0 or not iterate.point.tangent.dimension:
-            return Test.PASSED
-        if not self.has_default_eps_g:  # Scaled steps may yet reach the tolerance.
-            is_short_of_it = can_rescale and not evidence.is_small
-            return Rescale(evidence.checked) if is_short_of_it else Test.PASSED
-        if can_rescale and not evidence.is_settled:
-            return Rescale(evidence.checked)
-        if can_rescale and not iterate.stall and evidence.slopes_show_a_gain:
-            return Rescale(evidence.checked)
+            return None
+        if self._may_gain_by_scaling(evidence):
+            return Rescale(model=evidence.checked)
+        if not self.has_default_eps_g:
+            return None
         if probe := probes.along_newton(evidence):
             return Jump(probe)
         if not evidence.is_settled:
             verdict = messages.undelivered(iterate.point, evidence.newton.decrement, evidence.noise)
-            return self._refute(evidence, verdict)
-        return Jump(probe) if (probe := probes.across_a_plateau(evidence)) else Test.PASSED
+            return self._go_on_or_stop(evidence, verdict)
+        return Jump(probe) if (probe := probes.across_a_plateau(evidence)) else None
 
-    def _test_curvature(self, evidence: Evidence) -> Decision | Test:
-        """A stall is tested too: it may be a saddle whose gradient is only rounding error."""
+    def _may_gain_by_scaling(self, evidence: Evidence) -> bool:
+        """Whether something is left to gain, and scaled steps have not yet failed to gain it."""
+        solver, stall = self.solver, evidence.iterate.stall
+        if not solver.may_scale or (solver.is_scaled and stall):
+            return False
+        if not self.has_default_eps_g:
+            return not evidence.is_small
+        return not evidence.is_settled or (not stall and evidence.slopes_show_a_gain)
+
+    def _test_curvature(self, evidence: Evidence) -> Decision:
+        """The last test. A stall gets it too: it may be a saddle whose gradient is only noise."""
         eps_h = self.tolerances.eps_h
         if eps_h == math.inf:
-            return Test.PASSED
+            return self._conclude(evidence, UNTESTED)
         if not evidence.point.tangent.dimension:
             return self._conclude(evidence, Curvature(math.inf, eps_h or 0.0, 0.0))
         if eps_h is None:
@@ -135,10 +137,14 @@ class CriticalPointRule:
         """No direction of negative or of no curvature lowers the cost."""
         softest = evidence.softest()
         if softest.curvature < 0:
-            if probe := probes.along_curvature(evidence, softest):
-                eigenstep = Eigenstep(softest.direction(), softest.curvature, probe)
-                return Follow(eigenstep, curvature=Curvature(softest.lambda_min, softest.eps_h))
-            if softest.failure_probability is None:  # It gains nothing, so prove a bound below it.
+            found = Curvature(softest.lambda_min, softest.eps_h)
+            for bend in itertools.chain([softest], softest.others()):
+                if probe := probes.along_curvature(evidence, bend):
+                    eigenstep = Eigenstep(bend.direction(), bend.curvature, probe)
+                    return Follow(eigenstep, curvature=found)
+            if evidence.is_contradictory(softest):
+                return Stop(messages.UNRECONCILED, curvature=found)
+            if softest.failure_probability is None:  # Unproved. The eps_h to report lies below it.
                 softest = evidence.softest(least_margin=-4 * softest.scaled_value)
         found = Curvature(softest.lambda_min, softest.eps_h, softest.failure_probability)
         if probe := probes.where_flat(evidence, softest):
@@ -161,7 +167,7 @@ class CriticalPointRule:
             verdict = messages.claim(self.tolerances, at_the_boundary=bool(point.clearances))
         return Stop(verdict, curvature=curvature)
 
-    def _refute(self, evidence: Evidence, verdict: Verdict) -> Decision:
+    def _go_on_or_stop(self, evidence: Evidence, verdict: Verdict) -> Decision:
         """Go on to a smaller gradient if the method can, and otherwise stop with this verdict."""
         can_go_on = self.has_default_eps_g and evidence.point.grad_norm > 0
         return Continue(refuted=True) if can_go_on and not evidence.iterate.stall else Stop(verdict)
