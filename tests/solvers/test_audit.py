@@ -24,3 +24,8 @@ def test_a_claim_at_the_start_is_found_out(family, expected):
     start = rt.RTR(disguise.parameters).minimize(disguise.closure, max_iter=0)
     claim = dataclasses.replace(start, status="second_order", eps_h=0.0)
     assert judge(disguise, claim)[0] == expected
+
+
+def test_an_entry_that_rounding_holds_in_place_does_not_spoil_the_newton_step():
+    outcome = audit(21055)  # Least squares, with origins so far off that some entries cannot move.
+    assert outcome.judgement == RIGHT, outcome

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.lazy import cached_property
+from .._support.precision import epsilon
 from .._support.warnings import warn
 from ..linalg.norms import norm, read
 from ..manifolds.retraction import OffManifoldError, RetractionError
@@ -311,6 +312,16 @@ class Point:
             return False
         change = self.space.flatten(self.tangent.vectors(step))
         return not (change.abs() > resolution * self.flat_values.abs()).any()
+
+    def stuck_entries(self, step: Tensor, roundings: float) -> Tensor:
+        """Which entries of plain parameters a step moves by no more than a few roundings."""
+        limits = [
+            roundings * epsilon(parameter) * x if is_flat else torch.zeros_like(x)
+            for parameter, x, is_flat in zip(
+                self.space.parameters, self.values, self.space.flats, strict=True
+            )
+        ]
+        return step.abs() < self.space.flatten(limits).abs()
 
     def shortest_step(self, unit: Tensor) -> float:
         """The length at which a step along `unit` first changes an entry."""

@@ -59,6 +59,18 @@ class DenseModel(Model):
         # Along a soft direction, the valley's bend would change the curvature too much.
         return spectrum.combine(-weights.masked_fill(spectrum.values < spectrum.resolution**0.5, 0))
 
+    def newton_without(self, frozen: Tensor, noise: float) -> Newton:
+        # In the coordinates √|H| η the model is a squared distance, so fixing entries is an
+        # orthogonal projection.
+        spectrum = self.spectrum
+        roots = spectrum.values.abs().clamp_min(spectrum.resolution).sqrt()
+        normals = spectrum.directions[:, frozen] / roots[:, None]
+        normals = torch.linalg.qr(normals / normals.abs().amax(0)).Q
+        slopes = spectrum.directions @ self.point.gradient.masked_fill(frozen, 0).double() / roots
+        slopes = slopes - normals @ (slopes @ normals)
+        step = spectrum.combine(-slopes / roots).masked_fill(frozen, 0)
+        return Newton(step, slopes.dot(slopes).item() / 2)
+
     def path(self, radius: float, subproblem: Subproblem) -> Path:
         slopes, _ = self._slopes(max(subproblem.noise, rounding_noise(self.point)))
         return self._or_cauchy(LevenbergPath(self.spectrum, slopes), radius)

@@ -3,6 +3,7 @@
 import math
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from ..._support.lazy import cached_property
@@ -87,6 +88,12 @@ class DiagonalModel(Model):
         end, ceiling = path.end(), self._slope * (self._slope / (2 * self._resolution))
         return Newton(end.vector, min(end.decrease, ceiling), path.complete)
 
+    def newton_without(self, frozen: Tensor, noise: float) -> Newton:
+        if not self.point.gradient.masked_fill(frozen, 0).any():
+            return Newton(torch.zeros_like(self.point.gradient), 0.0)
+        end = self._solve(math.inf, _ROUGH, frozen).end()
+        return Newton(end.vector, end.decrease)
+
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
         scaling, stiffest = self.scaling, self.scaling.smallest
         margin = max(self._margin * self._norm, least_eps_h * stiffest * stiffest, least_margin)
@@ -168,13 +175,20 @@ class DiagonalModel(Model):
         allowed, slope = math.sqrt(self._resolution) * math.sqrt(noise), self._slope
         return max(allowed / slope, self.operator.accuracy) if allowed < slope / 2 else 0.5
 
-    def _solve(self, radius: float, tolerance: float) -> ModelPath:
+    def _solve(self, radius: float, tolerance: float, frozen: Tensor | None = None) -> ModelPath:
         point, dimension = self.point, self.operator.dimension
+
+        def project(vector: Tensor) -> Tensor:
+            return point.tangent.project(
+                vector if frozen is None else vector.masked_fill(frozen, 0)
+            )
+
+        gradient = project(point.gradient)
         return truncated_cg(
             self.operator.unprojected,
-            point.tangent.project,
-            point.gradient,
-            point.grad_norm,
+            project,
+            gradient,
+            norm(gradient),
             radius,
             tolerance=tolerance,
             max_products=dimension if self._dense else 2 * dimension,

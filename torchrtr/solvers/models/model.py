@@ -124,6 +124,10 @@ class Model(ABC):
         """The Newton step, to within a decrease of `noise`."""
 
     @abstractmethod
+    def newton_without(self, frozen: Tensor, noise: float) -> Newton:
+        """The same with some entries of plain parameters held in place."""
+
+    @abstractmethod
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
         """Look for negative curvature, with an eps_h as small as rounding allows.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...linalg.norms import norm
 from ...manifolds._formulas.smooth import real_product
 from ...objective import Point
-from ...objective.noise import GROWTH, rounding_noise
+from ...objective.noise import GROWTH, ROUNDINGS, rounding_noise
 from ..iterate import Probe
 from ..models.model import Softest
 from .evidence import Evidence
@@ -30,18 +30,31 @@ def along_newton(evidence: Evidence) -> Probe | None:
 
 
 def _backtrack(evidence: Evidence) -> Probe | None:
-    """Shorten the Newton step until the cost falls by more than the noise, if it ever does."""
+    """Shorten the Newton step until the cost falls by more than the noise, if it ever does.
+
+    An entry whose share of the step is lost to rounding spoils the step for the entries coupled to
+    it. So it is held fixed, and the Newton equations are solved again.
+    """
     point, newton, noise = evidence.point, evidence.newton, evidence.noise
-    if not (newton.decrement > noise and 0 < (length := norm(newton.step)) < math.inf):
+    if newton.decrement <= noise:
         return None
-    share = min(1.0, evidence.longest / length)
+    frozen, share = torch.zeros_like(newton.step, dtype=torch.bool), 1.0
     for _ in range(MOST_TRIALS):
+        if not (0 < (length := norm(newton.step)) < math.inf and newton.decrement > noise):
+            break
+        share = min(share, evidence.longest / length)
         step = share * newton.step
-        if 2 * share * newton.decrement <= noise or point.is_negligible(step, share * length):
+        if 2 * share * newton.decrement <= noise:
             break
         if (trial := point.retract(step)) and is_lower(point, trial, noise):
             return Probe(trial, share * length)
-        share /= GROWTH
+        if (stuck := point.stuck_entries(step, ROUNDINGS) & (step != 0)).any():
+            frozen |= stuck
+            newton, share = evidence.model.newton_without(frozen, noise), 1.0
+        elif point.is_negligible(step, share * length):
+            break
+        else:
+            share /= GROWTH
     return None
 
 
