@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._support.precision import epsilon
 from . import NonFiniteProductError, Operator
-from .norms import normalized, unit_of
+from .norms import dot, length_of, normalized, unit_of
 
 _MEMORY_BYTES = 2**26
 
@@ -196,10 +196,10 @@ def _recurrence(
     while True:
         image = torch.addcmul(operator(vector), previous, beta, value=-1)
         unit = unit or unit_of(image)
-        alpha = vector.dot(image)
+        alpha = dot(vector, image)
         # Normal directions act as eigenvalue 0. Unprojected, rounding would grow them into a λmin.
         image = project(image.addcmul_(vector, alpha, value=-1))
         # A β that underflowed to 0 would claim that every eigenvalue has been seen.
-        beta = image.norm() if unit == 1 else unit * (image / unit).norm()
+        beta = length_of(image) if unit == 1 else unit * length_of(image / unit)
         previous, vector = vector, image / beta.masked_fill(beta == 0, 1)
         yield alpha, beta, vector

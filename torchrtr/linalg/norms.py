@@ -7,6 +7,8 @@ from torch import Tensor
 
 # Within this factor of 1, float32 has room for the squares of far smaller and larger vectors too.
 _SAFE_FACTOR = 2.0**20
+# In float32, torch's `dot` and `norm` lose digits on longer vectors: 1e-3 at 20 million entries.
+_LONG = 2**18
 
 
 def read(*scalars: Tensor) -> list[float]:
@@ -22,14 +24,28 @@ def unit_of(vector: Tensor) -> float:
     return math.ldexp(0.5, math.frexp(largest)[1])
 
 
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """For long vectors by `sum`, which adds in a cascade."""
+    return (first * second).sum() if _is_long(first) else first.dot(second)
+
+
+def length_of(vector: Tensor) -> Tensor:
+    """The norm of a vector whose squares are within range."""
+    return vector.square().sum().sqrt() if _is_long(vector) else torch.linalg.vector_norm(vector)
+
+
+def _is_long(vector: Tensor) -> bool:
+    return vector.numel() > _LONG and vector.dtype is torch.float32
+
+
 def norm(vector: Tensor) -> float:
-    length = torch.linalg.vector_norm(vector).item()
+    length = length_of(vector).item()
     if _SAFE_FACTOR**-2 < length < _SAFE_FACTOR**2:
         return length
     unit = unit_of(vector)
-    return unit * (vector / unit).norm().item()
+    return unit * length_of(vector / unit).item()
 
 
 def normalized(vector: Tensor) -> Tensor:
     vector = vector / vector.abs().max()
-    return vector.div_(torch.linalg.vector_norm(vector))
+    return vector.div_(length_of(vector))
