@@ -3,12 +3,15 @@
 import dataclasses
 import math
 import re
+import time
+import warnings
 from unittest.mock import ANY, Mock
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
+from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 
 import torchrtr as rt
@@ -186,10 +189,154 @@ def test_the_default_curve_is_thrifty_and_has_the_sign_of_clear_saddles(tmp_path
         assert value - 1e-6 <= logged < (0 if value < -0.2 else 2)
 
 
+class Subclassed(torch.optim.Adam):
+    def step(self, closure=None):
+        return super().step(closure)
+
+
+@pytest.mark.parametrize("make", [torch.optim.AdamW, torch.optim.LBFGS, Subclassed])
+def test_a_plain_optimizer_keeps_its_iterates(tmp_path, make):
+    def train(logged):
+        torch.manual_seed(0)
+        torch.optim.Adam([torch.zeros(1)])  # Gives the base class its own hooks.
+        model = nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3), nn.Dropout(0.2)).double()
+        optimizer, norms = make(model.named_parameters()), []
+        loader = DataLoader(randn(20, 4), 10, shuffle=True, generator=torch.Generator())
+
+        def closure():
+            optimizer.zero_grad()
+            losses = [(model(batch) - batch[:, :3]).square().mean() for batch in loader]
+            for loss in losses:
+                loss.backward()
+            return sum(losses)
+
+        def training_closure():
+            loss = closure()
+            seen.append(model[0].weight.grad.norm().item())
+            return loss
+
+        logger = logged and rt.TensorBoardLogger(optimizer, tmp_path, 1, 2, closure)
+        for _ in range(3):
+            seen = []
+            optimizer.step(training_closure)
+            norms.append(seen[0])
+        if logger:
+            logger.close()
+        optimizer.step(closure)
+        return norms, [t.tolist() for t in (*model.state_dict().values(), torch.get_rng_state())]
+
+    norms, state = train(logged=False)
+    assert train(logged=True) == (norms, state)
+    logged = scalars(tmp_path)
+    assert logged["grad_norm/0.weight"] == pytest.approx(dict(enumerate(norms)))
+    assert list(logged["lambda_min"]) == [0, 2]
+
+
+def test_a_resumed_fused_optimizer_under_a_grad_scaler(tmp_path):
+    x, scaler = nn.Parameter(torch.ones(4)), torch.amp.GradScaler("cpu")
+    optimizer = torch.optim.Adam([x], fused=True)
+
+    def step():
+        optimizer.zero_grad()
+        scaler.scale(x.sum()).backward()
+        scaler.step(optimizer)
+        scaler.update()
+
+    step()
+    with rt.TensorBoardLogger(optimizer, tmp_path):
+        step()
+    assert scalars(tmp_path)["grad_norm"] == {1: 2}
+
+
+def test_the_defaults_add_little_to_a_training_and_follow_its_spectrum(tmp_path):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(12, 32), nn.ReLU(), nn.Linear(32, 4))
+    inputs, labels, passes, calls = torch.randn(64, 12), torch.randint(4, (64,)), [], []
+    optimizer, truth = torch.optim.AdamW(model.parameters()), {}
+
+    def loss():
+        return nn.functional.cross_entropy(model(inputs), labels)
+
+    def counted():
+        calls.append(None)
+        logits = model(inputs)
+        logits.register_hook(lambda _: passes.append(None))
+        return nn.functional.cross_entropy(logits, labels)
+
+    with rt.TensorBoardLogger(optimizer, tmp_path, closure=counted):
+        for step in range(400):
+            if step % 50 == 0:
+                ends = rt.spectrum(model.parameters(), loss)
+                truth[step] = [ends.lowest.item(), ends.highest.item()]
+            optimizer.zero_grad()
+            loss().backward()
+            optimizer.step()
+    logged = scalars(tmp_path)
+    assert len(passes) <= 100
+    assert len(calls) == len(logged["loss"]) <= 40
+    assert len(logged["lambda_min"]) >= 4
+    for step, lowest in logged["lambda_min"].items():
+        ends = pytest.approx(truth[step], abs=0.02 * truth[step][1])  # The stated accuracy.
+        assert [lowest, logged["lambda_max"][step]] == ends
+
+
+def test_a_slow_closure_is_called_less_often(monkeypatch):
+    x, clock = nn.Parameter(randn(3)), [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+
+    def closure():
+        clock[0] += 40
+        return x @ x
+
+    optimizer = torch.optim.SGD([x], 0.01)
+    with rt.TensorBoardLogger(optimizer, Mock(SummaryWriter), closure=closure):
+        for _ in range(1000):
+            clock[0] += 1
+            optimizer.step()
+    assert 1080 < clock[0] <= 1250
+
+
+@pytest.mark.parametrize(
+    "reason", ["no closure", "not linear", "not finite", "depends on none", "left its manifold"]
+)
+def test_a_missing_curve_is_explained_once(tmp_path, reason):
+    x, inputs = rt.ManifoldParameter(randn(30).float(), rt.Sphere()), randn(50, 30).float()
+    closure = {
+        "no closure": None,
+        "not linear": torch.autocast("cpu")(lambda: (inputs @ x[:, None]).float().sin().sum()),
+        "not finite": lambda: math.nan * x.sum(),
+        "depends on none": nn.Parameter(randn(2)).sum,
+    }.get(reason, x.sum)
+    optimizer = torch.optim.SGD([x])
+    x.data *= 2 if reason == "left its manifold" else 1
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with rt.TensorBoardLogger(optimizer, tmp_path, 1, 1, closure):
+            optimizer.step()
+            optimizer.step()
+    assert sum(reason in str(each.message) for each in caught) == 1
+    assert "lambda_min" not in scalars(tmp_path)
+
+
+@pytest.mark.parametrize("values", [[-1.0, 2.0, 2.0, 5.0], [3.0] * 400])
+def test_the_density_is_a_histogram_of_the_eigenvalues(tmp_path, values):
+    x = nn.Parameter(torch.ones(len(values), dtype=torch.float64))
+    optimizer, weights = torch.optim.SGD([x]), x.new_tensor(values)
+    with rt.TensorBoardLogger(optimizer, tmp_path, closure=lambda: weights @ x**2 / 2, probes=2):
+        optimizer.step()
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Histograms("torchrtr/density")
+    histogram = event.histogram_value
+    assert sum(histogram.bucket) == pytest.approx(len(values))
+    assert histogram.sum == pytest.approx(sum(values), rel=0.05)
+    assert scalars(tmp_path)["hessian_trace"][0] == pytest.approx(sum(values))
+
+
 def test_bad_arguments(tmp_path):
     x, _ = rayleigh()
-    with pytest.raises(TypeError, match="RiemannianSGD"):
-        rt.TensorBoardLogger(torch.optim.SGD([x]), tmp_path)
+    with pytest.raises(TypeError, match="needs a torch optimizer"):
+        rt.TensorBoardLogger(nn.Linear(1, 1), tmp_path)
+    with pytest.raises(ValueError, match="probes needs the spectrum"):
+        rt.TensorBoardLogger(rt.RTR([x]), tmp_path, lambda_min_every=0, probes=1)
     with pytest.raises(ValueError, match="every"):
         rt.TensorBoardLogger(rt.RTR([x]), tmp_path, every=0)
     with pytest.raises(TypeError, match="writer_or_dir"):

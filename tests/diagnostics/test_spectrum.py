@@ -285,6 +285,16 @@ def test_dropped_curvature_is_caught(batches):
         assert_ends(rt.spectrum(x, closure), torch.tensor([-4.0, 2.0]), 1e-6)
 
 
+@pytest.mark.slow
+@both_functions
+def test_millions_of_entries_keep_their_digits_in_float32(look):
+    values = (randn(4_000_000).float() / 5) ** 3
+    values[:2] = torch.tensor([-10.0, 20.0])
+    x = nn.Parameter(torch.zeros_like(values))
+    found = look(x, lambda: (values * x**2).sum() / 2, tol=1e-5)
+    assert (found.converged, found.residual < 2e-4) == (True, True)
+
+
 def test_progress_counts_the_products(capsys):
     found = rt.spectrum(*quadratic(range(5))[:2], progress=True)
     assert f"{found.products} products" in capsys.readouterr().err

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.precision import epsilon
 from . import NonFiniteProductError
 from .lanczos import Lanczos, least_overlap
-from .norms import normalized, unit_of
+from .norms import dot, normalized, unit_of
 from .operator import SymmetricOperator
 
 Array = NDArray[np.float64]
@@ -117,15 +117,15 @@ class Krylov:
         rows, first = self._rows[: self._count], max(self.known - 1, 0)
         # The three-term recurrence removes most of it, so that one full pass is usually enough.
         total = rows.new_zeros(self._count)
-        total[first:] = rows[first:] @ vector
+        total[first:] = _coefficients(rows[first:], vector)
         vector = vector.addmv_(rows[first:].T, total[first:], alpha=-1)
         for _ in range(3):
             before = vector.dot(vector)
             vector = self.operator.project(vector)
-            coefficients = rows @ vector
+            coefficients = _coefficients(rows, vector)
             vector = vector.addmv_(rows.T, coefficients, alpha=-1)
             total += coefficients
-            squares = torch.stack([before, vector.dot(vector)])
+            squares = torch.stack([before, dot(vector, vector)])
             *found, old, new = torch.cat([total, squares]).tolist()
             if not math.isfinite(old + new):
                 raise NonFiniteProductError
@@ -160,13 +160,26 @@ class Krylov:
         self.known, self._count = kept, kept + waiting
 
 
-def find_ends(krylov: Krylov, k: int, tolerance: float, fewest: int, most: int) -> bool:
-    """Take between `fewest` and `most` products. False if repeated values may be missing."""
+def _coefficients(rows: Tensor, vector: Tensor) -> Tensor:
+    """rows @ vector, in blocks: one long sum would lose digits in float32."""
+    if len(vector) <= _COLUMNS:
+        return rows @ vector
+    blocks = zip(rows.split(_COLUMNS, dim=1), vector.split(_COLUMNS), strict=True)
+    return torch.stack([block @ piece for block, piece in blocks]).sum(0)
+
+
+def find_ends(
+    krylov: Krylov, k: int, tolerance: float, fewest: int, most: int, *, both: bool
+) -> bool:
+    """Take between `fewest` and `most` products. False if repeated values may be missing.
+
+    Without `both`, it waits only for the lower end.
+    """
     fewest = min(max(fewest, 2 * k), most)
     for _ in range(2 * k - 1):  # Each end can lack k - 1 copies.
         while krylov.products < most and not krylov.is_complete:
             krylov.step(k)
-            if krylov.products >= fewest and _has_converged(krylov, k, tolerance):
+            if krylov.products >= fewest and _has_converged(krylov, k, tolerance, both):
                 break
         if k == 1 or krylov.is_complete:
             return True
@@ -177,7 +190,7 @@ def find_ends(krylov: Krylov, k: int, tolerance: float, fewest: int, most: int) 
     return False
 
 
-def _has_converged(krylov: Krylov, k: int, tolerance: float) -> bool:
+def _has_converged(krylov: Krylov, k: int, tolerance: float, both: bool) -> bool:
     """An outlier beyond a cluster of m eigenvalues shows √m times less in the cluster's residual.
 
     Networks have such a cluster at zero. Away from zero, ARPACK's relative test is strict enough.
@@ -187,7 +200,7 @@ def _has_converged(krylov: Krylov, k: int, tolerance: float) -> bool:
     roots = np.clip(roots * math.sqrt(krylov.operator.dimension), 1, 1 / _STRICTEST)
     scales = np.full_like(ritz.values, ritz.norm)
     scales[outermost] = np.maximum(np.abs(ritz.values[outermost]), ritz.norm / roots)
-    return bool((ritz.residuals <= tolerance * scales)[ritz.ends(k)].all())
+    return bool((ritz.residuals <= tolerance * scales)[ritz.ends(k)[: 2 * k if both else k]].all())
 
 
 def _missing_copy(krylov: Krylov, k: int, tolerance: float, most: int) -> Tensor | bool:

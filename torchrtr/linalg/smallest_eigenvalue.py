@@ -1,6 +1,5 @@
 """The smallest eigenvalue of a symmetric operator on a subspace, and how far it can be trusted."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
@@ -90,25 +89,6 @@ def lowest_so_far(
 def _extend(lanczos: Lanczos, max_products: int) -> None:
     """By a block of steps, which shares one wait for the device and one look at the results."""
     lanczos.extend_to(min(len(lanczos) + max(8, len(lanczos) // 8), max_products))
-
-
-def extreme_eigenvalues(
-    operator: SymmetricOperator, *, tolerance: float, max_products: int
-) -> tuple[float, float]:
-    """Estimates of λmin and λmax from inside, to `tolerance` times the norm, without a proof."""
-    if operator.dimension <= min(EXACT_UP_TO, max_products):
-        spectrum = diagonalize(operator)
-        negated = dataclasses.replace(spectrum, values=-spectrum.values)
-        return spectrum.lowest().value, -negated.lowest().value
-    overlap = least_overlap(FAILURE_PROBABILITY, operator.dimension)
-    lanczos = Lanczos(operator.unprojected, operator.project, operator.sample())
-    while True:
-        _extend(lanczos, max_products)
-        value, residual, _ = lanczos.lowest()
-        accuracy = tolerance * lanczos.norm
-        is_settled = residual <= accuracy and lanczos.excludes_below(value - accuracy, overlap)
-        if is_settled or lanczos.exhausted or len(lanczos) >= max_products:
-            return value, lanczos.highest()
 
 
 def refine(

@@ -76,6 +76,11 @@ class DataParallel:
     def any(self, flag: bool) -> bool:
         return flag if self.group is None else any(row[0] for row in self._gather([flag]))
 
+    def largest(self, *numbers: int) -> list[int]:
+        """Each number's maximum over the ranks."""
+        rows = [list(numbers)] if self.group is None else self._gather(list(numbers))
+        return [int(max(column)) for column in zip(*rows, strict=True)]
+
     def _gather(self, numbers: list[float]) -> list[list[float]]:
         mine = torch.tensor(numbers, dtype=torch.float64, device=self._device)
         rows = [torch.empty_like(mine) for _ in range(dist.get_world_size(self.group))]

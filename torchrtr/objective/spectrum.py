@@ -30,7 +30,7 @@ NONLINEARITY = 5e-4
 # The errors of right products stay within this many times their accuracy.
 _PRODUCT_ERROR = 30
 # The weight of a random vector in a warm start, which lets Lanczos find other eigenvectors.
-_STIR = 0.1
+_STIR = 0.05
 # A check of the products needs three lengths to see differences settle, and seldom more than eight.
 _FEWEST_LENGTHS, _MOST_LENGTHS = 3, 8
 # Beside one product for each length, it takes one for the scale and two for the Hessian's change.
@@ -52,6 +52,7 @@ class Request:
 
     Attributes:
         exact_up_to: the dimension up to which all eigenvalues are found, if the budget allows.
+        both: whether products are spent on the upper end too.
         checks: whether doubtful products are compared with finite differences.
         measures: whether residuals come from fresh products. If not, nothing is claimed.
     """
@@ -64,6 +65,7 @@ class Request:
     basis: int = BASIS
     fewest_steps: int = BASIS
     exact_up_to: int = 0
+    both: bool = True
     checks: bool = True
     measures: bool = True
 
@@ -81,6 +83,7 @@ class Estimate:
     """The k lowest pairs, ascending, and then the k highest, descending.
 
     Attributes:
+        rounding: the residual that is left if the terms of a product cancel.
         fault: why the products cannot be trusted, if so.
         is_converged: whether they can, and the residuals are within the tolerance.
     """
@@ -88,6 +91,7 @@ class Estimate:
     values: list[float]
     vectors: list[Tensor]
     residuals: list[float]
+    rounding: float
     fault: str | None
     is_converged: bool
     density: Density | None = None
@@ -107,7 +111,7 @@ def estimate_spectrum(
     operator = plain_operator(hessian, request.seed, on_product)
     counts = hessian.point.objective.counts
     limit, dimension = counts.hessian + request.max_products, operator.dimension
-    least = 2 * request.k * (1 + request.measures)
+    least = 2 * request.k * (1 + request.measures)  # A step and a residual for each pair.
     steps = min(QUADRATURE_STEPS, request.max_products // 2 // max(request.probes, 1))
     # A small matrix is known exactly for less than the probes would cost.
     exact_up_to = max(request.exact_up_to, min(request.probes * steps, EXACT_UP_TO))
@@ -196,7 +200,9 @@ def _ends(
     # Each wanted pair needs room for itself, a second start and a step.
     krylov = Krylov(operator, first, min(max(request.basis, 6 * k + 2), most + 1))
     del first
-    is_whole = find_ends(krylov, k, request.tolerance, request.fewest_steps, most)
+    is_whole = find_ends(
+        krylov, k, request.tolerance, request.fewest_steps, most, both=request.both
+    )
     ritz, vectors, residuals, defect = krylov.ritz(), [], [], 0.0
     for place in ritz.ends(k):
         vector, residual = krylov.vector(ritz.weights[:, place]), float(ritz.residuals[place])
@@ -221,6 +227,7 @@ def _ends(
         ritz.values[ritz.ends(k)].tolist(),
         vectors,
         residuals,
+        rounding,
         None if is_linear else NOT_LINEAR,
         request.measures and is_linear and is_close and is_whole and is_explored,
         density,

@@ -1,7 +1,8 @@
-"""An optimizer's listeners, such as a logger, and the λmin that is estimated only for them."""
+"""An optimizer's listeners, such as a logger, and what is measured only for them."""
 
 import dataclasses
 import math
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -9,43 +10,35 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._support.random import private_generator
-from ..linalg import NonFiniteProductError
-from ..linalg.operator import SymmetricOperator
-from ..linalg.smallest_eigenvalue import extreme_eigenvalues
-from ..linalg.tracker import SpectrumTracker
 from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import gradients_kept
-from ..objective.data_parallel import DataParallel
-from ..objective.hessian import Hessian
-from ..objective.hessian_check import check_unscaled
-from ..objective.objective import FINITE_DIFFERENCE, Counts
-from ..parameter import FLAT
-from ..solvers.models.checked import checked_model
-from ..solvers.models.choice import for_a_verdict
+from ..parameter import FLAT, geometry_of, is_constrained
 from ..solvers.result import Record, Result
-
-# Enough for a curve; the test before a "second_order" claim has a budget of its own.
-_TOLERANCE, _MAX_PRODUCTS = 1e-4, 300
-# Up to this dimension the whole matrix costs little more than one step.
-_ALWAYS_EXACT = 16
-# A new point, with its gradient and retraction, takes about as long as so many products.
-_POINT_WORK = 4
+from .curve import Curve, Effort, Reading
 
 Details = dict[str, float]
-"""What is measured for listeners alone: lambda_max, constraint_error and grad_norm/<name>."""
+"""What is measured for listeners alone: constraint_error and grad_norm/<name>."""
+
+_NO_CLOSURE = (
+    "step() got no closure. Give the logger closure=, a function that returns the loss on a batch."
+)
+_OFF_THE_MANIFOLD = "A parameter has left its manifold. Wrap the optimizer: riemannian(optimizer)."
 
 
 class Listener(Protocol):
     closure: Closure | None
-    is_thrifty: bool
+    probes: int
 
     def wants(self, iteration: int, *, final: bool) -> bool: ...
 
-    def wants_lambda_min(self, iteration: int, *, final: bool) -> bool: ...
+    def wants_loss(self, iteration: int) -> bool: ...
 
-    def receive(self, record: Record, details: Details, *, final: bool) -> None: ...
+    def effort(self, iteration: int, *, final: bool) -> Effort: ...
+
+    def receive(
+        self, record: Record, details: Details, reading: Reading, *, final: bool
+    ) -> None: ...
 
     def conclude(self, result: Result, iteration: int) -> None: ...
 
@@ -55,9 +48,7 @@ class Listeners:
 
     def __init__(self) -> None:
         self.members: list[Listener] = []
-        self._products_hold: bool | None = None
-        self._tracker, self._tracked = SpectrumTracker(), object()
-        self._last_seen: tuple[object, int] = None, 0
+        self._curve = Curve()
 
     def wants(self, iteration: int) -> bool:
         return any(listener.wants(iteration, final=False) for listener in self.members)
@@ -66,21 +57,22 @@ class Listeners:
         self, groups: Sequence[Any], record: Record, point: Point, *, final: bool = False
     ) -> None:
         """Publish the record of a point whose cost and gradient are at hand."""
-        objective, details = point.objective, Details()
+        objective, details, reading = point.objective, Details(), Reading({})
         if not self.members and objective.ranks.group is None:
             return
         if any(listener.wants(record.iteration, final=final) for listener in self.members):
             details = _measure(groups, point)
         # The estimate is collective, so every rank must join in if one asks.
-        if objective.ranks.any(self._wants_lambda_min(record, final)):
-            earned = self._work_since_last(objective.counts)
-            if objective.ranks.any(not all(each.is_thrifty for each in self.members)):
-                earned = None
+        effort, probes = objective.ranks.largest(*self._wish(record, final))
+        if effort:
+            began = time.perf_counter()
+            self._curve.earn(objective.counts)
             with _unnoticed(objective, point):
                 if not point.second_order:
                     point = Point(objective, point.values, second_order=True)
-                record = self._with_eigenvalues(record, details, point, earned)
-        self._send(record, details, final)
+                reading = self._curve.read(point, Effort(effort), probes)
+            reading = reading._replace(seconds=time.perf_counter() - began)
+        self._send(record, details, reading, final)
 
     def publish(
         self,
@@ -91,83 +83,45 @@ class Listeners:
     ) -> None:
         """Publish the record of a step that was given only gradients, and perhaps a closure."""
         closure = next((listener.closure for listener in self.members if listener.closure), closure)
-        curious = self._wants_lambda_min(record, final=False)
-        if closure and (curious or record.loss is None):
-            objective = Objective(
-                parameters, closure, Derivatives(), ranks=DataParallel(), observing=True
-            )
-            objective.quiet = True
+        (effort, probes), reading = self._wish(record, final=False), Reading({})
+        if effort and (gap := _obstacle(parameters, closure)):
+            effort, reading = Effort.NONE, Reading({}, gap)
+        wants_loss = any(listener.wants_loss(record.iteration) for listener in self.members)
+        if closure and (effort or (wants_loss and record.loss is None)):
+            began = time.perf_counter()
+            objective = Objective(parameters, closure, Derivatives(), observing=True)
+            objective.streams = True
             with objective.replay.outside_closure(), gradients_kept(parameters):
-                point = Point(objective, objective.space.read(), second_order=curious)
-                with _unnoticed(objective, point):
-                    if record.loss is None:
-                        record = dataclasses.replace(record, loss=point.loss)
-                    if curious:
-                        record = self._with_eigenvalues(record, details, point, None)
-        self._send(record, details, final=False)
+                point = Point(objective, objective.space.read(), second_order=bool(effort))
+                if record.loss is None:
+                    record = dataclasses.replace(record, loss=point.loss)
+                if effort:
+                    with _unnoticed(objective, point):
+                        reading = self._curve.read(point, effort, probes)
+            reading = reading._replace(seconds=time.perf_counter() - began)
+        self._send(record, details, reading, final=False)
 
     def announce(self, result: Result, iteration: int) -> None:
         for listener in self.members:
             listener.conclude(result, iteration)
 
-    def _wants_lambda_min(self, record: Record, final: bool) -> bool:
-        return any(each.wants_lambda_min(record.iteration, final=final) for each in self.members)
+    def _wish(self, record: Record, final: bool) -> tuple[Effort, int]:
+        """The greatest effort that a listener asks for, with its probes."""
+        wishes = (
+            (each.effort(record.iteration, final=final), each.probes) for each in self.members
+        )
+        return max(wishes, default=(Effort.NONE, 0))
 
-    def _send(self, record: Record, details: Details, final: bool) -> None:
+    def _send(self, record: Record, details: Details, reading: Reading, final: bool) -> None:
         for listener in self.members:
-            listener.receive(record, details, final=final)
+            listener.receive(record, details, reading, final=final)
 
-    def _work_since_last(self, counts: Counts) -> int | None:
-        """The solver's work since the last estimate, counted in Hessian products."""
-        work, (last_counts, last_work) = counts.hessian + _POINT_WORK * counts.cost, self._last_seen
-        self._last_seen = counts, work
-        return work - (last_work if last_counts is counts else 0)
 
-    def _with_eigenvalues(
-        self, record: Record, details: Details, point: Point, earned: int | None
-    ) -> Record:
-        """A λmin that the solver has found is kept."""
-        if (ends := self._estimate(point, earned)) is None:
-            return record
-        details["lambda_max"] = ends[1]
-        return (
-            dataclasses.replace(record, lambda_min=ends[0]) if record.lambda_min is None else record
-        )
-
-    def _estimate(self, point: Point, earned: int | None) -> tuple[float, float] | None:
-        hessian = Hessian(point)
-        if not point.tangent.dimension:
-            return None
-        try:
-            if self._products_hold is None:
-                source = point.objective.hessian_source
-                if earned is None:
-                    checked_model(hessian, for_a_verdict(0))
-                else:  # Without the scaling, which would take the whole budget.
-                    check_unscaled(hessian, hessian.operator())
-                self._products_hold = point.objective.hessian_source == source
-            if not self._products_hold:
-                point.objective.hessian_source = FINITE_DIFFERENCE
-            if earned is not None and point.tangent.dimension > _ALWAYS_EXACT:
-                return self._track(hessian, earned)
-            return extreme_eigenvalues(
-                hessian.operator(), tolerance=_TOLERANCE, max_products=_MAX_PRODUCTS
-            )
-        except NonFiniteProductError:
-            return None  # A gap in a curve is no reason to end the training.
-
-    def _track(self, hessian: Hessian, earned: int) -> tuple[float, float]:
-        point, vector = hessian.point, hessian.point.gradient
-        if (layout := (vector.shape, vector.dtype, vector.device)) != self._tracked:
-            self._tracker, self._tracked = SpectrumTracker(), layout
-        tangent = point.tangent
-        operator = SymmetricOperator(
-            hessian.rough,  # Lanczos projects its vectors itself.
-            tangent.project,
-            lambda: tangent.sample(private_generator(vector.device, "curve", self._last_seen[1])),
-            tangent.dimension,
-        )
-        return self._tracker.follow(operator, earned)
+def _obstacle(parameters: Sequence[Tensor], closure: Closure | None) -> str | None:
+    if closure is None:
+        return _NO_CLOSURE
+    constrained = (p for p in parameters if is_constrained(p) and p.requires_grad)
+    return None if all(geometry_of(p).holds(p) for p in constrained) else _OFF_THE_MANIFOLD
 
 
 def named_norms(

@@ -70,10 +70,8 @@ class Preflight:
     ) -> None:
         """Raises unless the gradients of these parameters are finite."""
         require_finite_gradients(parameters, self.meshes)
-        if on_any_rank(self.meshes, listeners.wants(iteration) and not self.is_rehearsal):
-            record, details = self._measure(groups, iteration, loss)
-            closure = None if self.meshes else closure  # Only the first rank would call it.
-            listeners.publish(record, details, parameters_of(groups), closure)
+        if not self.is_rehearsal:
+            publish_gradients(groups, self.meshes, listeners, iteration, loss, closure)
 
     def end(self, groups: list[Group]) -> None:
         if not self.is_rehearsal:
@@ -102,30 +100,47 @@ class Preflight:
                 mean = sum_over(mesh, own.to_dense()) / mesh.size()
                 parameter.grad = mean if parameter.grad is not None or mean.any() else None
 
-    def _measure(
-        self, groups: list[Group], iteration: int, loss: Any
-    ) -> tuple[Record, dict[str, float]]:
-        parameters = [p for p in dict.fromkeys(parameters_of(groups)) if p.grad is not None]
-        squares, errors = [], []
-        for block in partition(parameters, defaultdict(dict)):
-            gradient = block.tangent.gradient(block.euclidean_gradient)
-            lengths = block.tangent.squared_lengths(gradient)
-            squares.append((block, lengths if len(block.parameters) > 1 else lengths.sum()))
-            if block.geometry is not FLAT:
-                errors.append(block.manifold.constraint_error(block.x).float())
-            block.release()
-        squared_norms = totals(parameters, squares)
-        details = named_norms(groups, parameters, squared_norms)
-        if errors:
-            largest = torch.stack([error.to(errors[0].device) for error in errors]).max()
-            details["constraint_error"] = largest_over(self.meshes, largest).item()
-        lr = groups[0].get("lr")
-        record = Record(
-            iteration=iteration,
-            loss=None
-            if loss is None
-            else float(loss.detach() if isinstance(loss, Tensor) else loss),
-            grad_norm=math.sqrt(sum(squared_norms)),
-            step_size=None if lr is None else float(lr),
-        )
-        return record, details
+
+def publish_gradients(
+    groups: list[Group],
+    meshes: list[Any],
+    listeners: Listeners,
+    iteration: int,
+    loss: Any,
+    closure: Closure | None,
+    scale: Tensor | None = None,
+) -> None:
+    """Publish a record of `.grad` over `scale`, if a listener on any rank wants one."""
+    if on_any_rank(meshes, listeners.wants(iteration)):
+        record, details = _measure(groups, meshes, iteration, loss, scale)
+        closure = None if meshes else closure  # Only the first rank would call it.
+        listeners.publish(record, details, parameters_of(groups), closure)
+
+
+def _measure(
+    groups: list[Group], meshes: list[Any], iteration: int, loss: Any, scale: Tensor | None
+) -> tuple[Record, dict[str, float]]:
+    parameters = [p for p in dict.fromkeys(parameters_of(groups)) if p.grad is not None]
+    squares, errors = [], []
+    for block in partition(parameters, defaultdict(dict)):
+        gradient = block.tangent.gradient(block.euclidean_gradient)
+        lengths = block.tangent.squared_lengths(gradient)
+        squares.append((block, lengths if len(block.parameters) > 1 else lengths.sum()))
+        if block.geometry is not FLAT:
+            errors.append(block.manifold.constraint_error(block.x).float())
+        block.release()
+    squared_norms = totals(parameters, squares)
+    if scale is not None:
+        squared_norms = [square / float(scale) ** 2 for square in squared_norms]
+    details = named_norms(groups, parameters, squared_norms)
+    if errors:
+        largest = torch.stack([error.to(errors[0].device) for error in errors]).max()
+        details["constraint_error"] = largest_over(meshes, largest).item()
+    lr = groups[0].get("lr")
+    record = Record(
+        iteration=iteration,
+        loss=None if loss is None else float(loss.detach() if isinstance(loss, Tensor) else loss),
+        grad_norm=math.sqrt(sum(squared_norms)),
+        step_size=None if lr is None else float(lr),
+    )
+    return record, details
