@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from torchrtr import _kernels
 
-from . import batches, closures, files, graphs, overheads, scaling, steps
+from . import batches, closures, files, graphs, overheads, scaling, spectra, steps
 from .report import plot
 from .timing import THREADS
 
@@ -22,6 +22,7 @@ PARTS = {
     "graphs": graphs.run,
     "files": files.run,
     "overheads": overheads.run,
+    "spectra": spectra.run,
     "scaling": scaling.run,
 }
 # By default glibc maps fresh pages for each large temporary, which slows down whoever makes many.

@@ -67,6 +67,40 @@ def test_muon_transformer(run):
         assert found[f"{name}, error in the constraint"] < 1e-5
 
 
+def test_fine_tuning_spectrum_on_a_tiny_local_model(run, tmp_path):
+    import transformers
+
+    words = [
+        "[PAD]",
+        "[UNK]",
+        "[CLS]",
+        "[SEP]",
+        "[MASK]",
+        "not",
+        "never",
+        "far",
+        "awful",
+        "dull",
+        "poor",
+        "bad",
+    ]
+    transformers.BertTokenizer({word: k for k, word in enumerate(words)}).save_pretrained("tiny")
+    config = transformers.BertConfig(
+        vocab_size=len(words),
+        hidden_size=8,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        intermediate_size=8,
+    )
+    transformers.BertModel(config).save_pretrained("tiny")
+    found = run(
+        "fine_tuning_spectrum", "--model", "tiny", "--steps", 51, "--lr", 0.01, "--probes", 1
+    )
+    curves = scalars("runs/fine_tuning")
+    assert found["ends"].converged
+    assert curves["lambda_min"][0] < 0 < curves["lambda_max"][0] != curves["lambda_max"][50]
+
+
 def test_large_completion(run):
     assert run("large_completion", "--size", 500)["error on held-out entries"] < 1e-5
 
