@@ -194,8 +194,8 @@ class _Writer:
     def receive(self, record: Record, details: Details, reading: Reading, *, final: bool) -> None:
         iteration, scalars = record.iteration, dict[str, Any](reading.scalars)
         self._allowance.charge(iteration, reading)
-        if record.lambda_min is not None:  # The solver's own test is the more accurate.
-            scalars["lambda_min"] = record.lambda_min
+        if record.lambda_min is not None:  # Both are upper bounds, so the lower one is nearer.
+            scalars["lambda_min"] = min(record.lambda_min, scalars.get("lambda_min", math.inf))
         if final or iteration % self._every == 0:
             logarithm = math.log10(record.grad_norm) if record.grad_norm > 0 else None
             scalars = {**vars(record), "log10_grad_norm": logarithm, **details, **scalars}
