@@ -44,7 +44,7 @@ def wrapped_adamw(parameters):
     return rt.riemannian(torch.optim.AdamW(parameters, 0.05))
 
 
-# Runs whose state holds what only format 2 has: a float32 copy, our header in a foreign state
+# Runs whose state holds what format 1 lacks: a float32 copy, our header in a foreign state
 # dict, and vectors packed for distributed checkpoints.
 STACKS = {
     "half": (ALL["Adam"], torch.bfloat16),

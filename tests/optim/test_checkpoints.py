@@ -100,9 +100,10 @@ def test_stored_checkpoints_open_whole(path):
 
 
 @pytest.mark.parametrize("name", checkpoints.STACKS)
-def test_stored_runs_in_half_precision_or_wrapped_go_on_alike(name):
-    pickled = pickle.loads((FIXTURES / "format-2/stacks.pickle").read_bytes())[name]
-    values, state = torch.load(FIXTURES / "format-2/stacks.ckpt")[name]
+@pytest.mark.parametrize("folder", ["format-2", "format-3"])
+def test_stored_runs_in_half_precision_or_wrapped_go_on_alike(name, folder):
+    pickled = pickle.loads((FIXTURES / folder / "stacks.pickle").read_bytes())[name]
+    values, state = torch.load(FIXTURES / folder / "stacks.ckpt")[name]
     x, optimizer = checkpoints.stack(name)
     x.data.copy_(values)
     optimizer.load_state_dict(state)

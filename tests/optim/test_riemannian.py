@@ -142,7 +142,7 @@ def test_training_resumes_exactly(make, dtype, route):
             pickle.loads(pickle.dumps(pair)) if route == "pickle" else copy.deepcopy(pair)
         )
     assert_close(train(twin, resumed), train(model, optimizer), rtol=0, atol=0)
-    assert resumed.state_dict()["torchrtr"] == {"format_version": 2, "iteration": 8}
+    assert resumed.state_dict()["torchrtr"] == {"format_version": 3, "iteration": 8}
 
 
 @pytest.mark.parametrize("scheduler_first", [False, True])

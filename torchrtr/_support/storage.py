@@ -1,6 +1,6 @@
 """The version of what users store: optimizer state dicts and pickled parameters."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest format. Only optimizers write it: their state has gained fields."""
 
 FIRST_FORMAT = 1

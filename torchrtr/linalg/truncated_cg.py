@@ -92,10 +92,11 @@ class ModelPath:
 
     @staticmethod
     def ray(direction: Tensor, slope: float, curvature: float) -> "ModelPath":
-        """The half-line along a unit vector, or its opposite, whichever does not climb."""
+        """Along a unit vector, or its opposite, for as long as the model falls."""
         uphill = direction if slope > 0 else -direction
         origin = torch.zeros_like(direction)
-        return ModelPath([_Segment(origin, uphill, 0, 0, 1, 0, -abs(slope), curvature, math.inf)])
+        end = abs(slope) / curvature if curvature > 0 else math.inf
+        return ModelPath([_Segment(origin, uphill, 0, 0, 1, 0, -abs(slope), curvature, end)])
 
     def step(self, radius: float) -> ModelStep:
         radius = min(radius / self.length_unit, _LONGEST)

@@ -155,7 +155,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         }
 
     def _restored_state(self, stored: dict[str, Any]) -> State:
-        """Format 1 lacks some of the fields. Their defaults are right for it."""
+        """Earlier formats lack some of the fields. Their defaults are right for them."""
         names = {field.name for field in dataclasses.fields(self._state_type)}
         return self._state_type(**{name: stored[name] for name in names & stored.keys()})
 

@@ -58,12 +58,15 @@ class Run:
 
     def step(self) -> None:
         """One iteration. Its record describes the point that it starts from."""
-        state, outcome = self._solver.state, self._next_move()
+        state, start = self._solver.state, self.iterate.point
+        self._solver.begin_batch(start)
+        outcome = self._next_move()
         self._publish(outcome.details if isinstance(outcome, Move) else None)
         if isinstance(outcome, Move):
             self._make(outcome)
         else:
             state.iteration, state.step_norm = state.iteration + 1, 0.0
+        self._solver.end_batch(start, self.iterate.point)
 
     def finish(
         self,

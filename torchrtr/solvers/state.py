@@ -54,11 +54,17 @@ class ModelState(State):
     Attributes:
         scaled: whether the problem has proved ill-conditioned, so that subproblems are scaled.
         next_scaling_check: the iteration at which to look for mixed units. Most runs end before.
+        last_loss, last_step, last_slope, noise_share, mean_direction: see `steps/sampling.py`.
     """
 
     largest_grad_norm: float = 0.0
     scaled: bool = False
     next_scaling_check: int = 32
+    last_loss: float | None = None
+    last_step: Tensor | None = None
+    last_slope: float | None = None
+    noise_share: float | None = None
+    mean_direction: Tensor | None = None
 
 
 @dataclass

@@ -10,7 +10,7 @@ from ...objective.hessian import Hessian
 from .dense import DenseModel
 from .diagonal import DiagonalModel
 from .model import Model
-from .plain import PlainModel
+from .plain import Line, LineModel, PlainModel
 
 # Up to here the matrix takes fewer products than the scaling and a Krylov method do.
 _ALWAYS_DENSE = 32
@@ -55,7 +55,11 @@ def choose_model(
     allowed: Allowed,
     *seeds: int,
     preconditioner: Operator | None = None,
+    line: Line | None = None,
 ) -> Model:
+    """With a `line`, steps keep to it."""
+    if line:
+        return LineModel(point, hessian, seeds, line)
     dimension = point.tangent.dimension
     fits = dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
     is_small = 0 < dimension <= allowed.dense_up_to

@@ -1,15 +1,20 @@
 """The Hessian as it is: S is a multiple of the identity."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
 
 from ..._support.lazy import cached_property
-from ...linalg import Operator
+from ...linalg import NonFiniteProductError, Operator
 from ...linalg.cubic import cubic_step
 from ...linalg.equilibration import Scaling
 from ...linalg.lanczos import Lanczos
+from ...linalg.norms import normalized
 from ...linalg.operator import SymmetricOperator
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
-from ...linalg.truncated_cg import ModelStep, Path
+from ...linalg.truncated_cg import ModelPath, ModelStep, Path
 from ...objective import Point
 from ...objective.hessian import Hessian
 from .diagonal import DiagonalModel
@@ -54,3 +59,28 @@ class PlainModel(DiagonalModel):
         return lambda sigma: cubic_step(
             lanczos, point.grad_norm, sigma, tolerance=subproblem.tolerance, max_products=limit
         )
+
+
+class Line(NamedTuple):
+    """A direction, and the share of the way to the model's minimum along it that is trusted."""
+
+    direction: Tensor
+    trust: float
+
+
+class LineModel(PlainModel):
+    """Its steps keep to one line, at one product. If that is level or uphill, to the gradient's."""
+
+    cubic_steps = Model.cubic_steps
+
+    def __init__(self, point: Point, hessian: Hessian, seeds: tuple[int, ...], line: Line) -> None:
+        super().__init__(point, hessian, seeds, 0, None)
+        self._line = line
+
+    def path(self, radius: float, subproblem: Subproblem) -> Path:
+        unit = normalized(self._line.direction)
+        if not (slope := self.point.gradient.dot(unit).item()) > 0:
+            return self._truncated_cg(radius, 0.0, 1)
+        if not math.isfinite(curvature := unit.dot(self.hessian.rough(unit)).item()):
+            raise NonFiniteProductError
+        return ModelPath.ray(unit, slope, max(curvature, curvature / self._line.trust))

@@ -85,9 +85,11 @@ class Cubic(ModelSolver[Steps]):
         if sigma == math.inf or self._is_futile(plan.iterate, step):
             return STEP_TOO_SMALL
         accepted, gain = self._try(plan, step, _ACCEPT_ABOVE)
-        self.state.sigma = min(
-            next_sigma(sigma, gain.ratio, step.length, step.decrease), 1 / _LEAST_SIGMA
-        )
+        # On a line, a step that σ did not shorten is no reason to relax it further.
+        is_idle = self.is_noisy and accepted is not None and not step.on_boundary
+        if not is_idle:
+            sigma_next = next_sigma(sigma, gain.ratio, step.length, step.decrease)
+            self.state.sigma = min(sigma_next, 1 / _LEAST_SIGMA)
         details = StepDetails(
             kind=kind,
             accepted=accepted is not None,

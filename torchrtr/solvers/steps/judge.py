@@ -72,9 +72,19 @@ class StepJudge:
         return is_futile or self.is_contradicted or not promise > 0
 
     def gain(
-        self, trial: Point | None, step: Tensor, promise: float, *, enough: float, linear: bool
+        self,
+        trial: Point | None,
+        step: Tensor,
+        promise: float,
+        *,
+        enough: float,
+        linear: bool,
+        is_last_use: bool = False,
     ) -> Gain:
-        """Judge a step, which is rejected unless ρ > `enough`. A `linear` model has no Hessian."""
+        """Judge a step, which is rejected unless ρ > `enough`. A `linear` model has no Hessian.
+
+        If this is the cost's last use, nobody needs the gradient at the trial point.
+        """
         self._has_tried = True
         if trial is None:
             self._rejected = promise, math.inf
@@ -89,7 +99,9 @@ class StepJudge:
             gain = self._gain(trial, step, promise)
         self._rejected = (promise, miss) if gain.above_noise else None
         # The gradient is computed only for a step that would be taken.
-        if math.isnan(gain.ratio) or (gain.ratio >= enough and not trial.is_finite):
+        if math.isnan(gain.ratio) or (
+            gain.ratio >= enough and not (is_last_use or trial.is_finite)
+        ):
             return Gain(-math.inf, gain.above_noise)
         return gain
 

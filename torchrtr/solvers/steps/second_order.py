@@ -14,6 +14,7 @@ from ..iterate import Eigenstep, Iterate
 from ..models.choice import PLAIN, SCALED, choose_model, has_mixed_units
 from ..models.model import Model, Subproblem
 from ..state import ModelState
+from . import sampling
 from .judge import Gain
 from .solver import Solver
 
@@ -86,6 +87,15 @@ class ModelSolver(Solver, Generic[Steps]):
     def scale(self) -> None:
         self.state.scaled, self._plan = True, None
 
+    def begin_batch(self, point: Point) -> None:
+        share = sampling.look_back(self.state, point)
+        # Whoever has chosen how subproblems are solved has turned off both automatic choices.
+        self.is_noisy = self.may_scale and share > sampling.NOISY_ABOVE
+        self.may_scale = self.may_scale and not self.is_noisy
+
+    def end_batch(self, start: Point, end: Point) -> None:
+        sampling.note_step(self.state, start, end)
+
     def _plan_for(self, iterate: Iterate, solve: Callable[[], Steps]) -> Plan[Steps]:
         plan = self._plan
         if plan is None or plan.iterate is not iterate or plan.eigenstep is not iterate.eigenstep:
@@ -106,6 +116,7 @@ class ModelSolver(Solver, Generic[Steps]):
             SCALED if self.is_scaled else PLAIN,
             state.iteration,
             preconditioner=self._preconditioner(point) if self._preconditioner else None,
+            line=sampling.line(state) if self.is_noisy else None,
         )
         state.largest_grad_norm = max(state.largest_grad_norm, point.grad_norm)
         enough = small_enough(iterate.eps_g, point.euclidean_grad_norm, point.epsilon)
@@ -137,7 +148,14 @@ class ModelSolver(Solver, Generic[Steps]):
         iterate = plan.iterate
         trial = iterate.point.retract(step.vector, improve=self._improve)
         enough = math.nextafter(accept_above, math.inf)
-        gain = iterate.judge.gain(trial, step.vector, step.decrease, enough=enough, linear=False)
+        gain = iterate.judge.gain(
+            trial,
+            step.vector,
+            step.decrease,
+            enough=enough,
+            linear=False,
+            is_last_use=self.is_noisy,
+        )
         is_clear_gain = gain.above_noise and gain.ratio > 1 / 2
         self.state.was_held_back = self.state.scaled and step.on_boundary and is_clear_gain
         plan.last_step = step.length, step.decrease, gain

@@ -29,12 +29,14 @@ class Solver(ABC):
         patience: how many iterations may pass without progress before that is a stall.
         has_capped_step: whether `lr` limits each step, however little that gains.
         may_scale: whether it may solve with a scaled model.
+        is_noisy: whether the cost is a mini-batch's, with a gradient that is largely noise.
     """
 
     second_order: ClassVar[bool] = False
     patience: ClassVar[int] = 50
     has_capped_step: ClassVar[bool] = False
     may_scale = False
+    is_noisy = False
     state: State
 
     @abstractmethod
@@ -56,6 +58,12 @@ class Solver(ABC):
     def scale(self) -> None:
         """Solve with scaled models from now on. Only a method that `may_scale` is asked to."""
         raise NotImplementedError
+
+    def begin_batch(self, point: Point) -> None:  # noqa: B027
+        """Before a single step, whose cost may differ from the last one's."""
+
+    def end_batch(self, start: Point, end: Point) -> None:  # noqa: B027
+        """After that step."""
 
     def restart(self) -> None:  # noqa: B027
         """Reset the radius or step size, which a run of rejections has shrunk."""

@@ -29,7 +29,7 @@ def default_eps_g(iterate: Iterate, solver: Solver) -> float:
     # ‖H‖ costs a first-order method an extra gradient, so it is estimated only near the end.
     is_near = state.step_norm is not None and state.step_norm <= _NEAR * accuracy * point.size
     if solver.second_order:
-        is_near = not _is_far_off(iterate, accuracy)
+        is_near = not solver.is_noisy and not _is_far_off(iterate, accuracy)
     if point.grad_norm > eps_g and is_near:
         curvature, length = _curvature(iterate), point.extent_along_gradient
         if length < 1 and state.largest_entries is not None:  # The minimizer may be the origin.

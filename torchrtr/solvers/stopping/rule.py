@@ -42,7 +42,7 @@ class CriticalPointRule:
         point, stall, given = iterate.point, iterate.stall, self.tolerances.eps_g
         eps_g = default_eps_g(iterate, self.solver) if given is None else given
         is_small = point.grad_norm <= eps_g
-        if stall and stall.is_final and not is_small:
+        if stall and (stall.is_final or self.solver.is_noisy) and not is_small:
             return Stop(Verdict("stalled", stall.reason), eps_g=eps_g)
         if is_small or stall or (iterate.was_probed and given is None):
             return self._examine(iterate, eps_g)
