@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from torchrtr import _kernels
 
-from . import batches, closures, files, graphs, overheads, scaling, spectra, steps
+from . import batches, closures, files, graphs, mini_batches, overheads, scaling, spectra, steps
 from .report import plot
 from .timing import THREADS
 
@@ -23,8 +23,11 @@ PARTS = {
     "files": files.run,
     "overheads": overheads.run,
     "spectra": spectra.run,
+    "mini-batches": mini_batches.run,
     "scaling": scaling.run,
 }
+# These time no peer, so one allocator is enough.
+UNRACED = {"mini-batches", "scaling"}
 # By default glibc maps fresh pages for each large temporary, which slows down whoever makes many.
 KEEPS_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
@@ -59,7 +62,7 @@ def main():
             print("\nThe graphs are left out: they need --data.")
             continue
         tables = measured(part, arguments, {})
-        if part != "scaling":  # It has no peer.
+        if part not in UNRACED:
             others = measured(part, arguments, KEEPS_MEMORY)
             tables = [other.merged(table) for table, other in zip(tables, others, strict=True)]
         print(*tables, sep="\n", flush=True)
