@@ -73,4 +73,50 @@ int prepare(const Step *step);
 /* Writes the step. Returns how many rows had no new point, and stayed where they were. */
 int64_t commit(const Step *step);
 
+/* A symmetric pattern of blocks, in the order of elimination. A node is a run of rows. */
+typedef struct {
+    int64_t nodes;
+    const int64_t *starts;
+    const int32_t *neighbours, *sizes;
+} Graph;
+
+/* The pattern of a Cholesky factor. A supernode is a run of columns that share their rows. */
+typedef struct {
+    int64_t count;
+    const int64_t *firsts, *row_starts, *panel_starts; /* For each supernode, and one more. */
+    const int32_t *owners;                             /* Each column's supernode. */
+    int32_t *rows;
+} Factor;
+
+/* What a factorization keeps between calls. */
+typedef struct {
+    int32_t *heads, *links, *cursors; /* Lists of the supernodes that have yet to update others. */
+    int32_t *places;                  /* Where each row lies in the current panel. */
+    double *product;                  /* Of the largest height times the largest width. */
+} Work;
+
+typedef struct {
+    void (*gemm)(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *,
+                 double *, double *, int *);
+    void (*trsm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *,
+                 int *);
+    void (*potrf)(char *, int *, double *, int *, int *);
+} Blas;
+
+/* BLAS is at full speed from this width on, and a panel's unused upper triangle stays small. */
+enum { WIDEST_PANEL = 128 };
+
+/* Returns their count, or 0 if the factor would have over `most` entries or memory is short. */
+int64_t find_supernodes(const Graph *graph, int64_t most, int32_t *order, int64_t *widths,
+                        int64_t *heights);
+/* Fills factor->rows, for the graph in the order that was found. Returns whether that failed. */
+int list_rows(const Graph *graph, const int64_t *node_firsts, const Factor *factor);
+/* Goes on from supernode `begin` to `end`. Their panels hold A, for the matrix A + Aᵀ + the shift.
+ * Returns whether all pivots were positive. */
+int factorize(const Factor *factor, const Blas *blas, const Work *work, double *entries,
+              const double *shift, int64_t begin, int64_t end);
+/* In place. `part` has room for the largest height. */
+void solve_triangular(const Factor *factor, double *entries, int is_transposed, double *x,
+                      double *part);
+
 #endif

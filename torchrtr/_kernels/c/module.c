@@ -2,6 +2,7 @@
 
 #include <Python.h>
 #include <pthread.h>
+#include <string.h>
 
 #include "kernels.h"
 
@@ -111,6 +112,82 @@ static PyObject *call_commit(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyLong_FromLongLong(stayed);
 }
 
+static int as_graph(PyObject *tuple, void *target) {
+    long long nodes;
+    Address starts, neighbours, sizes;
+    if (!PyArg_ParseTuple(tuple, "LKKK", &nodes, &starts, &neighbours, &sizes)) return 0;
+    *(Graph *)target = (Graph){nodes, AT(starts), AT(neighbours), AT(sizes)};
+    return 1;
+}
+
+static int as_factor(PyObject *tuple, void *target) {
+    long long count;
+    Address firsts, row_starts, panel_starts, owners, rows;
+    if (!PyArg_ParseTuple(tuple, "LKKKKK", &count, &firsts, &row_starts, &panel_starts, &owners,
+                          &rows))
+        return 0;
+    *(Factor *)target =
+        (Factor){count, AT(firsts), AT(row_starts), AT(panel_starts), AT(owners), AT(rows)};
+    return 1;
+}
+
+/* SciPy exports its BLAS and LAPACK as capsules. */
+static int as_function(PyObject *capsule, void *target) {
+    void *function = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
+    memcpy(target, &function, sizeof function);
+    return function != NULL;
+}
+
+static PyObject *call_find_supernodes(PyObject *Py_UNUSED(module), PyObject *args) {
+    Graph graph;
+    long long most, count;
+    Address order, widths, heights;
+    if (!PyArg_ParseTuple(args, "O&LKKK", as_graph, &graph, &most, &order, &widths, &heights))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    count = find_supernodes(&graph, most, AT(order), AT(widths), AT(heights));
+    Py_END_ALLOW_THREADS
+    return PyLong_FromLongLong(count);
+}
+
+static PyObject *call_list_rows(PyObject *Py_UNUSED(module), PyObject *args) {
+    Graph graph;
+    Factor factor;
+    Address node_firsts;
+    if (!PyArg_ParseTuple(args, "O&KO&", as_graph, &graph, &node_firsts, as_factor, &factor))
+        return NULL;
+    return outcome(list_rows(&graph, AT(node_firsts), &factor));
+}
+
+static PyObject *call_factorize(PyObject *Py_UNUSED(module), PyObject *args) {
+    Factor factor;
+    Blas blas;
+    Address heads, links, cursors, places, product, entries, shift;
+    long long begin, end;
+    int succeeded;
+    if (!PyArg_ParseTuple(args, "O&(O&O&O&)(KKKKK)KKLL", as_factor, &factor, as_function,
+                          &blas.gemm, as_function, &blas.trsm, as_function, &blas.potrf, &heads,
+                          &links, &cursors, &places, &product, &entries, &shift, &begin, &end))
+        return NULL;
+    Work work = {AT(heads), AT(links), AT(cursors), AT(places), AT(product)};
+    Py_BEGIN_ALLOW_THREADS
+    succeeded = factorize(&factor, &blas, &work, AT(entries), AT(shift), begin, end);
+    Py_END_ALLOW_THREADS
+    return PyBool_FromLong(succeeded);
+}
+
+static PyObject *call_solve_triangular(PyObject *Py_UNUSED(module), PyObject *args) {
+    Factor factor;
+    Address entries, x, part;
+    int is_transposed;
+    if (!PyArg_ParseTuple(args, "O&KpKK", as_factor, &factor, &entries, &is_transposed, &x, &part))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    solve_triangular(&factor, AT(entries), is_transposed, AT(x), AT(part));
+    Py_END_ALLOW_THREADS
+    return outcome(0);
+}
+
 /* Uses instructions up to this level, if the CPU has them. Returns the level that is then in use.
  */
 static PyObject *call_use_level(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -127,6 +204,10 @@ static PyMethodDef methods[] = {
     {"memory_for", call_memory_for, METH_VARARGS, NULL},
     {"prepare", call_prepare, METH_VARARGS, NULL},
     {"commit", call_commit, METH_VARARGS, NULL},
+    {"find_supernodes", call_find_supernodes, METH_VARARGS, NULL},
+    {"list_rows", call_list_rows, METH_VARARGS, NULL},
+    {"factorize", call_factorize, METH_VARARGS, NULL},
+    {"solve_triangular", call_solve_triangular, METH_VARARGS, NULL},
     {"use_level", call_use_level, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
