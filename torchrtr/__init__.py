@@ -47,6 +47,7 @@ from .manifolds import (
 from .manifolds.retraction import OffManifoldError, RetractionError
 from .monitor import TensorBoardLogger
 from .objective.quadratic_form import QuadraticForm
+from .objective.sum_of_squares import sum_of_squares
 from .optim import (
     ARC,
     RTR,
@@ -124,5 +125,6 @@ __all__ = [
     "riemannian",
     "sdp",
     "spectrum",
+    "sum_of_squares",
     "unconstrain",
 ]

@@ -10,16 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.autograd.graph import _engine_run_backward
+from torch.autograd.graph import GradientEdge, _engine_run_backward
 from torch.overrides import TorchFunctionMode, has_torch_function
 
 from .._support.modes import Switch
 from .._support.warnings import warn
 from .kernels import SWITCH_FOR
 from .replay import Replay
+from .sum_of_squares import Sum
 
 Closure = Callable[[], Any]
 Gradients = Sequence[Tensor | None]
+Variable = Tensor | GradientEdge
 
 
 @dataclass
@@ -28,12 +30,14 @@ class Evaluation:
 
     Attributes:
         is_plain: the call did nothing that needs watching or replaying.
+        sums: its calls of `sum_of_squares`, if it kept its graph for Hessian products.
     """
 
     loss: Tensor
     gradients: Gradients | None
     backward_pass: "BackwardPass"
     is_plain: bool = False
+    sums: Sequence[Sum] = ()
 
 
 class BackwardPass:
@@ -170,7 +174,7 @@ def differentiate(
 def run_backward(
     outputs: Sequence[Tensor],
     directions: Sequence[Tensor],
-    parameters: Sequence[Tensor],
+    parameters: Sequence[Any],
     *,
     retain_graph: bool,
     create_graph: bool,

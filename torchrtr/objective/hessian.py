@@ -2,6 +2,7 @@
 
 import math
 import re
+import weakref
 from functools import partial
 
 import torch
@@ -14,6 +15,7 @@ from .objective import AUTOGRAD, FINITE_DIFFERENCE, USER, OutOfTimeError
 from .point import Point
 from .products import AutogradProducts, FiniteDifferences, ProductSource, UserProducts
 from .space import Values
+from .structure.assembly import Structure, structure_of
 from .tangent import Conversion
 
 _NO_SECOND_DERIVATIVE = re.compile(
@@ -106,6 +108,16 @@ class Hessian:
             RowWise(self._rows, tangent.project_rows, None if is_flat else self._term_of_rows),
             lambda: tangent.probe(generator),
         )
+
+    @property
+    def structure(self) -> Structure | None:
+        """What the cost's sums of squares give, for as long as autograd is trusted."""
+        return self._structure if self.point.sums and self.source is self._autograd else None
+
+    @cached_property
+    def _structure(self) -> Structure | None:
+        # Through a proxy, since a cycle would keep the graph and the blocks until a collection.
+        return structure_of(self.point, weakref.proxy(self))
 
     def _rows(self, rows: Tensor) -> Tensor:
         """The products with all rows, short of their last projection."""

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from .._support.options import check_callable, check_choice
 from .._support.warnings import warn
+from ..linalg.cholesky import LastAnalysis
 from .closure import Closure, Evaluation, evaluate, evaluate_plain
 from .data_parallel import DataParallel
 from .replay import Replay
 from .space import Space, Values
+from .sum_of_squares import LISTENER, Sum
 
 AUTOGRAD, FINITE_DIFFERENCE, USER = "autograd", "finite_difference", "user"
 
@@ -61,6 +63,7 @@ class Objective:
             and fall back without a word.
         can_batch: False once a batched pass for many products has failed.
         streams: whether a closure with several batches is called again for each product.
+        analyses: of the Hessian's pattern, if the cost has sums of squares.
         deadline: the `time.perf_counter` value after which a Hessian product is refused.
     """
 
@@ -86,7 +89,7 @@ class Objective:
         self.counts = Counts()
         self.deadline = math.inf
         self.quiet, self.needs_hessian, self.can_batch = False, True, True
-        self.streams = False
+        self.streams, self.analyses = False, LastAnalysis()
         self._origin: Objective | None = None
         self._is_plain = False
 
@@ -104,6 +107,16 @@ class Objective:
         """Call the closure at a point."""
         self.space.load(values)
         self.counts.cost += 1
+        sums: list[Sum] = []
+        listening = LISTENER.set(sums if create_graph and not self.streams else None)
+        try:
+            evaluation = self._call_closure(create_graph)
+        finally:
+            LISTENER.reset(listening)
+        evaluation.sums = sums
+        return evaluation
+
+    def _call_closure(self, create_graph: bool) -> Evaluation:
         with torch.enable_grad():
             if self._is_plain:
                 return evaluate_plain(self.closure, self.replay)

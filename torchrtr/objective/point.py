@@ -47,7 +47,8 @@ class Point:
         self.create_graph = second_order and objective.hessian_source == AUTOGRAD
         self._evaluation: Evaluation = objective.evaluate(values, create_graph=self.create_graph)
         self.backward_pass = self._evaluation.backward_pass
-        loss = self._evaluation.loss
+        self.sums = self._evaluation.sums
+        loss = self.loss_with_graph = self._evaluation.loss
         self.loss = objective.ranks.mean_loss(loss.item(), self.space, values)
         self.loss_dtype, limits = loss.dtype, torch.finfo(loss.dtype)
         self.epsilon = max(self.space.epsilon, limits.eps)
@@ -144,12 +145,12 @@ class Point:
     @cached_property
     def has_reentrant_checkpoint(self) -> bool:
         """Whether autograd may have skipped some of the ways in which the cost depends on them."""
-        return self.objective.ranks.any(has_reentrant_checkpoint(self._evaluation.loss))
+        return self.objective.ranks.any(has_reentrant_checkpoint(self.loss_with_graph))
 
     @cached_property
     def has_custom_backward(self) -> bool:
         """Whether autograd's Hessian products rest on a user's code."""
-        found = self.backward_pass.has_custom_backward or has_custom_backward(self._evaluation.loss)
+        found = self.backward_pass.has_custom_backward or has_custom_backward(self.loss_with_graph)
         return self.objective.ranks.any(found)
 
     @cached_property
@@ -165,7 +166,7 @@ class Point:
         self.space.load(self.values)
         with self.backward_pass():
             return differentiate(
-                self._evaluation.loss, self.space.parameters, create_graph=self.create_graph
+                self.loss_with_graph, self.space.parameters, create_graph=self.create_graph
             )
 
     @cached_property

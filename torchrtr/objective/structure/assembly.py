@@ -1,0 +1,265 @@
+"""The Hessian of a cost with sums of squares as a sparse matrix, checked against autograd's."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.lazy import cached_property
+from ..._support.random import private_generator
+from ...linalg import Operator
+from ...linalg.blocks import Array, BlockMatrix, Blocks, Pattern
+from ...linalg.cholesky import Analysis, memory_bytes
+from ..closure import run_backward
+from ..point import Point
+from .nodes import Nodes, as_blocks, as_stack, cut
+from .slots import parameters_behind, slot_for
+from .terms import Terms
+
+# An entry of a true product and of the matrix's agree to this many roundings of their terms.
+_ROUNDINGS_IN_A_PRODUCT = 64
+# A Hessian product takes as long as this many operations of a factorization: for each entry of the
+# residuals and their inputs, and for autograd's own overhead.
+_WORK_AN_ENTRY, _WORK_A_PRODUCT = 600, 4e6
+# The blocks, their places and their temporaries take about this many bytes for each entry.
+_BYTES_AN_ENTRY = 80
+
+
+class Assembled(NamedTuple):
+    """A matrix in the nodes' bases.
+
+    Attributes:
+        sizes: positive weights D, for which D^-½ · matrix · D^-½ is free of units.
+        error: its measured distance from the Hessian in those coordinates; inf if it is another.
+    """
+
+    matrix: BlockMatrix
+    sizes: Array
+    error: float = math.inf
+
+
+class _Parts(NamedTuple):
+    """Blocks to be added up: on each parameter's diagonal, and those that join two slots."""
+
+    diagonals: list[Tensor]
+    couplings: list[Tensor]
+
+
+def structure_of(point: Point, product: Operator) -> "Structure | None":
+    """None if the cost has no sums that can be used. `product` is the true Hessian's."""
+    if not point.sums or point.objective.ranks.group is not None:
+        return None
+    point.space.load(point.values)
+    parameters, totals = point.space.parameters, [each.total for each in point.sums]
+    loss = point.loss_with_graph
+    weights = run_backward(
+        [loss], [torch.ones_like(loss)], totals, retain_graph=True, create_graph=False
+    )
+    sums = [
+        (
+            each,
+            weight.item(),
+            [(x, k) for x in each.inputs for k in parameters_behind(x.tensor, parameters)],
+        )
+        for each, weight in zip(point.sums, weights, strict=True)
+        if weight is not None
+    ]
+    indexed = {k for *_, uses in sums for given, k in uses if given.rows is not None}
+    cuts = [cut(point, k, is_indexed=k in indexed) for k in range(len(parameters))]
+    nodes = [each for each in cuts if each is not None]
+    if len(nodes) < len(cuts):
+        return None
+    terms = []
+    for recorded, weight, uses in sums:
+        slots = [slot_for(given, k, parameters[k], nodes[k]) for given, k in uses]
+        if slots and all(slots):  # Any other sum counts as a further term of the cost.
+            terms.append(Terms(recorded, weight, list(filter(None, slots))))
+    return Structure(point, product, nodes, terms) if terms else None
+
+
+class Structure:
+    """The sums at one point. Its vectors are float64 arrays in the nodes' bases."""
+
+    def __init__(
+        self, point: Point, product: Operator, nodes: list[Nodes], terms: list[Terms]
+    ) -> None:
+        self._point, self._product, self._nodes, self._terms = point, product, nodes, terms
+        self._lengths = [each.number * each.dimension for each in nodes]
+
+    def reduce(self, flat: Tensor) -> Array:
+        pieces = zip(self._nodes, self._point.space.split(flat, self._point.values), strict=True)
+        return torch.cat([nodes.reduce(piece).flatten() for nodes, piece in pieces]).numpy()
+
+    def expand(self, vector: Array) -> Tensor:
+        pieces = torch.from_numpy(vector).split(self._lengths)
+        parts = zip(self._nodes, pieces, self._point.values, strict=True)
+        return self._point.space.flatten([nodes.expand(piece, x) for nodes, piece, x in parts])
+
+    @cached_property
+    def analysis(self) -> Analysis | None:
+        """None if the blocks or their factor would not fit in memory."""
+        pattern = self._pattern()
+        entries = pattern.entries + sum(each.jacobian_entries for each in self._terms)
+        if _BYTES_AN_ENTRY * entries > memory_bytes():
+            return None
+        return self._point.objective.analyses.of(pattern)
+
+    @property
+    def price(self) -> float:
+        """About how many Hessian products take as long as assembling and factorizing once."""
+        if self.analysis is None:
+            return math.inf
+        terms = self._terms
+        product = _WORK_A_PRODUCT + _WORK_AN_ENTRY * sum(each.graph_entries for each in terms)
+        blocks = sum(2 * each.jacobian_entries * each.passes for each in terms)
+        return max(each.passes for each in terms) / 2 + (self.analysis.work + blocks) / product
+
+    @cached_property
+    def gauss_newton(self) -> Assembled:
+        """Positive semidefinite, unless a sum has a negative weight. It is not checked."""
+        parts = [self._first_order]
+        if not self.is_whole_cost:
+            parts.append(_Parts(list(map(_absolute, self._remainder.diagonals)), []))
+        return self._assemble(parts)
+
+    @cached_property
+    def exact(self) -> Assembled:
+        """The Hessian, if its `error` is finite."""
+        if self.is_whole_cost and (own := self._checked(self._own)).error < math.inf:
+            return own
+        return self._checked(self._assemble([*self._own_parts, self._remainder]))
+
+    def _pattern(self) -> Pattern:
+        numbers = [each.number for each in self._nodes]
+        firsts = np.cumsum(numbers) - numbers
+        groups = []
+        for first, each in zip(firsts, self._nodes, strict=True):
+            own = first + np.arange(each.number)
+            groups.append(Blocks(own, own, each.dimension, each.dimension))
+        for terms in self._terms:
+            for a, b in ((terms.slots[a], terms.slots[b]) for a, b in terms.pairs if a != b):
+                ends = np.broadcast_arrays(*(firsts[x.parameter] + x.nodes.numpy() for x in (a, b)))
+                groups.append(Blocks(ends[0], ends[1], a.dimension, b.dimension))
+        return Pattern(np.repeat([each.dimension for each in self._nodes], numbers), groups)
+
+    def _collect(self, blocks_of: Callable[[Terms], list[Tensor]]) -> _Parts:
+        self._point.space.load(self._point.values)
+        diagonals = [
+            each.basis.new_zeros(each.number, *[each.dimension] * 2) for each in self._nodes
+        ]
+        couplings = []
+        for terms in self._terms:
+            with self._point.backward_pass():
+                found = blocks_of(terms)
+            for (a, b), blocks in zip(terms.pairs, found, strict=True):
+                if a == b:
+                    slot = terms.slots[a]
+                    _add_rows(diagonals[slot.parameter], slot.nodes, blocks)
+                else:
+                    couplings.append(blocks)
+        return _Parts(diagonals, couplings)
+
+    def _assemble(self, parts: list[_Parts]) -> Assembled:
+        assert self.analysis is not None
+        diagonals = list(zip(*(each.diagonals for each in parts), strict=True))
+        couplings = zip(*(each.couplings for each in parts if each.couplings), strict=True)
+        blocks = [_total(each) / 2 for each in diagonals] + list(map(_total, couplings))
+        values = torch.cat([each.flatten() for each in blocks]).numpy()
+        # Parts that cancel leave their rounding errors, which must not pass for small units.
+        sizes = np.concatenate(
+            [_total([x.diagonal(0, 1, 2).abs() for x in each]).flatten() for each in diagonals]
+        )
+        is_known = sizes > self._point.tiny
+        sizes[~is_known] = sizes[is_known].min(initial=math.inf) if is_known.any() else 1.0
+        return Assembled(BlockMatrix(self.analysis.pattern, values), sizes)
+
+    @cached_property
+    def _first_order(self) -> _Parts:
+        return self._collect(Terms.gauss_newton)
+
+    @cached_property
+    def _own_parts(self) -> list[_Parts]:
+        """All that the sums and the manifolds give to the Hessian."""
+        curvatures = _Parts(list(map(self._curvature, range(len(self._nodes)))), [])
+        return [self._first_order, self._collect(Terms.second_order), curvatures]
+
+    @cached_property
+    def _own(self) -> Assembled:
+        return self._assemble(self._own_parts)
+
+    def _curvature(self, index: int) -> Tensor:
+        point, nodes = self._point, self._nodes[index]
+        term = point.tangent.factors[index].curvature(point.euclidean_gradient[index])
+        if term is None:
+            return nodes.basis.new_zeros(nodes.number, nodes.dimension, nodes.dimension)
+        stack = as_stack(nodes.basis, point.values[index])
+        images = point.tangent.on_stacks(index, term, stack, torch.zeros_like(stack))
+        return as_blocks(images, nodes.number) @ nodes.basis.mT
+
+    @cached_property
+    def _remainder(self) -> _Parts:
+        """The rest of the Hessian, if that has only diagonal blocks, as a prior on each row has.
+
+        One product then gives a column of all of a parameter's blocks.
+        """
+        matrix, blocks, first = self._own.matrix, [], 0
+        for nodes, length in zip(self._nodes, self._lengths, strict=True):
+            columns = []
+            for k in range(nodes.dimension):
+                u = np.zeros(matrix.pattern.size)
+                u[first + k : first + length : nodes.dimension] = 1
+                rest = self._true_product(u) - matrix @ u
+                columns.append(
+                    torch.from_numpy(rest[first : first + length]).view(nodes.number, -1)
+                )
+            blocks.append(torch.stack(columns, 1))
+            first += length
+        return _Parts(blocks, [])
+
+    @cached_property
+    def is_whole_cost(self) -> bool:
+        """Whether the terms' Jacobians give the cost's gradient. Coupled rows would spoil them."""
+        diagonal = np.concatenate(
+            [x.diagonal(0, 1, 2).flatten() for x in self._first_order.diagonals]
+        )
+        gradients = [each.basis.new_zeros(each.number, each.dimension) for each in self._nodes]
+        for terms in self._terms:
+            for slot, rows in zip(terms.slots, terms.gradients(), strict=True):
+                _add_rows(gradients[slot.parameter], slot.nodes, rows)
+        gap = np.concatenate([x.flatten() for x in gradients]) - self.reduce(self._point.gradient)
+        size = math.sqrt(self._point.epsilon * sum(each.size for each in self._terms))
+        return bool((abs(gap) <= size * np.sqrt(abs(diagonal))).all())
+
+    def _checked(self, assembled: Assembled) -> Assembled:
+        """Compare a random product. Its entries have a mean, to show a coupling through a mean."""
+        matrix, roots = assembled.matrix, np.sqrt(assembled.sizes)
+        generator = private_generator(torch.device("cpu"), "structure")
+        z = 1 + torch.randn(len(roots), generator=generator, device="cpu").double().numpy()
+        u = self.reduce(self.expand(z / roots))  # As the parameters' dtype rounds it.
+        gap = abs(self._true_product(u) - matrix @ u) / roots
+        terms = 1 + (abs(matrix) @ (1 / roots)) / roots
+        is_right = (gap <= _ROUNDINGS_IN_A_PRODUCT * self._point.epsilon * terms).all()
+        return assembled._replace(error=float(np.linalg.norm(gap)) if is_right else math.inf)
+
+    def _true_product(self, u: Array) -> Array:
+        return self.reduce(self._product(self.expand(u)))
+
+
+def _total(tensors: Sequence[Tensor]) -> Tensor:
+    return sum(tensors[1:], tensors[0])
+
+
+def _add_rows(target: Tensor, nodes: Tensor, rows: Tensor) -> None:
+    """`index_add_`, which is several times slower on short rows."""
+    flat = rows.flatten(1)
+    target.view(len(target), -1).scatter_add_(0, nodes[:, None].expand_as(flat), flat)
+
+
+def _absolute(blocks: Tensor) -> Tensor:
+    """Each symmetric block with the absolute values of its eigenvalues."""
+    values, vectors = torch.linalg.eigh(((blocks + blocks.mT) / 2).nan_to_num(0, 0, 0))
+    absolute: Tensor = vectors * values.abs()[:, None] @ vectors.mT
+    return absolute
