@@ -23,7 +23,7 @@ BALANCED_WITHIN = 100.0
 LEAST_SHARE = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scaling:
     """S = P · Diag(scales), for the projector P. The rows of SHS have norms near 1.
 
@@ -45,6 +45,10 @@ class Scaling:
     def __call__(self, vector: Tensor) -> Tensor:
         scaled = self.scales * vector
         return scaled if self.is_uniform else self.project(scaled)
+
+    def adjoint(self, vector: Tensor) -> Tensor:
+        """Sᵀv."""
+        return self(vector)
 
     def precondition(self, vector: Tensor) -> Tensor:
         """A multiple of S², which stands in for H⁻¹."""

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._support.lazy import cached_property
 from .._support.modes import outside_the_compiler
 from .._support.options import check_callable, check_integer, check_number
 from .._support.storage import FORMAT_VERSION, check_format
+from ..linalg.cholesky import LastAnalysis
 from ..objective import Closure, Derivatives, Objective, Point
 from ..objective.closure import check_closure
 from ..objective.data_parallel import DataParallel
@@ -194,11 +196,16 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _parameters(self) -> list[Tensor]:
         return parameters_of(self.param_groups)
 
+    @cached_property
+    def _analyses(self) -> LastAnalysis:
+        """Outlives a `step`. It is not stored, since any point gives it again."""
+        return LastAnalysis()
+
     def _bind(self, closure: Closure) -> Objective:
         """Start a `step` or `minimize` on this closure."""
         warn_of_lost_constraints(self, expects_some=False)
         objective = Objective(self._parameters, closure, self._derivatives, ranks=self._ranks)
-        objective.needs_hessian = self.is_second_order
+        objective.needs_hessian, objective.analyses = self.is_second_order, self._analyses
         self._solver_state.move_to(objective.space.device)
         if self._solver_state.fell_back:
             objective.hessian_source = FINITE_DIFFERENCE

@@ -19,6 +19,7 @@ class State:
         was_held_back: whether the last step was a scaled one that would have gained more if longer.
         highest_loss, largest_entries: over the iterates so far; the latter as a flat vector, and
             only with the default eps_g. They give a scale to a cost and a point that tend to zero.
+        most_products: the Hessian products of the costliest subproblem so far.
     """
 
     iteration: int = 0
@@ -27,6 +28,7 @@ class State:
     was_held_back: bool = False
     highest_loss: float | None = None
     largest_entries: Tensor | None = None
+    most_products: int = 0
 
     def drop_to(self, loss: float) -> float:
         """How far the cost has come down."""
@@ -54,12 +56,14 @@ class ModelState(State):
     Attributes:
         scaled: whether the problem has proved ill-conditioned, so that subproblems are scaled.
         next_scaling_check: the iteration at which to look for mixed units. Most runs end before.
+        last_decrease: what the last accepted step promised.
         last_loss, last_step, last_slope, noise_share, mean_direction: see `steps/sampling.py`.
     """
 
     largest_grad_norm: float = 0.0
     scaled: bool = False
     next_scaling_check: int = 32
+    last_decrease: float | None = None
     last_loss: float | None = None
     last_step: Tensor | None = None
     last_slope: float | None = None

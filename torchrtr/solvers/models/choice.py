@@ -1,8 +1,9 @@
 """The one place where a model is chosen."""
 
+import math
 from typing import NamedTuple
 
-from ...linalg import Operator
+from ...linalg import NonFiniteProductError, Operator
 from ...linalg.equilibration import equilibrate
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...objective import Point
@@ -11,11 +12,17 @@ from .dense import DenseModel
 from .diagonal import DiagonalModel
 from .model import Model
 from .plain import Line, LineModel, PlainModel
+from .preconditioned import PreconditionedModel
+from .sparse import SparseModel
 
 # Up to here the matrix takes fewer products than the scaling and a Krylov method do.
 _ALWAYS_DENSE = 32
 # A larger matrix takes over a second to factorize, or over 64 MB for its basis.
 LARGEST_DENSE, _LARGEST_BASIS = 1024, 2**23
+# A factor that costs this many Hessian products is used before Krylov methods have been tried.
+_CHEAP_FACTOR = 30
+# A verdict by Lanczos takes several times the products of a subproblem.
+_VERDICT_OVER_STEP = 8
 
 
 class Allowed(NamedTuple):
@@ -26,27 +33,41 @@ class Allowed(NamedTuple):
         dense_if_mixed: the dimension up to which it is formed if the units are mixed.
         diagonal: whether a larger problem is equilibrated.
         max_products: for a test of λmin; 0 if there is none.
+        sparse_up_to: the most Hessian products that a factor from sums of squares may cost.
+        gauss_newton: whether steps from such a factor are to leave out the second derivatives.
     """
 
     dense_up_to: int = 0
     dense_if_mixed: int = 0
     diagonal: bool = False
     max_products: int = 0
+    sparse_up_to: float = 0
+    gauss_newton: bool = False
 
 
 PLAIN = Allowed()
 SCALED = Allowed(dense_up_to=EXACT_UP_TO, diagonal=True)
 
 
-def for_a_verdict(max_products: int, *, is_free_of_units: bool = False) -> Allowed:
+def for_a_step(*, is_scaled: bool, most_products: int, is_far: bool) -> Allowed:
+    """A factor may cost what the costliest subproblem so far did, in `most_products`."""
+    allowed = SCALED if is_scaled else PLAIN
+    return allowed._replace(sparse_up_to=max(_CHEAP_FACTOR, most_products), gauss_newton=is_far)
+
+
+def for_a_verdict(
+    max_products: int, *, is_free_of_units: bool = False, most_products: int = 0
+) -> Allowed:
     dense_up_to = min(max_products, EXACT_UP_TO) or _ALWAYS_DENSE
     dense_if_mixed = (max_products or LARGEST_DENSE) if is_free_of_units else 0
-    return Allowed(dense_up_to, dense_if_mixed, True, max_products)
+    sparse_up_to = _VERDICT_OVER_STEP * max(_CHEAP_FACTOR, most_products)
+    return Allowed(dense_up_to, dense_if_mixed, True, max_products, sparse_up_to)
 
 
 def for_an_eigenvalue(max_products: int) -> Allowed:
     """Lanczos finds λmin in the problem's own units, so a diagonal scaling would not serve it."""
-    return for_a_verdict(max_products, is_free_of_units=True)._replace(diagonal=False)
+    allowed = for_a_verdict(max_products, is_free_of_units=True)
+    return allowed._replace(diagonal=False, sparse_up_to=0)
 
 
 def choose_model(
@@ -63,6 +84,9 @@ def choose_model(
     dimension = point.tangent.dimension
     fits = dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
     is_small = 0 < dimension <= allowed.dense_up_to
+    may_be_sparse = point.sums and allowed.sparse_up_to and (allowed.gauss_newton or not is_small)
+    if may_be_sparse and (model := _from_the_structure(point, hessian, allowed, seeds)):
+        return model
     is_dense_if_mixed = fits and 0 < dimension <= allowed.dense_if_mixed
     if not (is_small or is_dense_if_mixed or allowed.diagonal):
         return PlainModel(point, hessian, seeds, allowed.max_products, preconditioner)
@@ -75,6 +99,33 @@ def choose_model(
         return dense
     fallback = dense if fits else None
     return DiagonalModel(point, hessian, operator, scaling, allowed.max_products, fallback)
+
+
+def _from_the_structure(
+    point: Point, hessian: Hessian, allowed: Allowed, seeds: tuple[int, ...]
+) -> SparseModel | PreconditionedModel | None:
+    try:
+        structure = hessian.structure
+        if not (structure and structure.analysis and structure.price <= allowed.sparse_up_to):
+            return None
+        parts = point, hessian, structure, structure.analysis, seeds
+        is_far = allowed.gauss_newton
+        if (is_far and structure.is_whole_cost) or structure.exact.error < math.inf:
+            return SparseModel(*parts, prefers_gauss_newton=is_far, is_scaled=allowed.diagonal)
+        return PreconditionedModel.of(*parts, allowed.max_products)
+    except (RuntimeError, MemoryError, NonFiniteProductError):
+        return None  # Such as for an operation without a derivative that only the blocks need.
+
+
+def sparse_inverse(hessian: Hessian) -> Operator | None:
+    """About H⁻¹, for a problem that is too large for a dense model and has a sparse one."""
+    dimension = hessian.point.tangent.dimension
+    # Conjugate gradients may need a product for each dimension.
+    allowed = Allowed(sparse_up_to=dimension)
+    if not hessian.point.sums or dimension <= EXACT_UP_TO:
+        return None
+    model = _from_the_structure(hessian.point, hessian, allowed, ())
+    return model.inverse() if model else None
 
 
 def has_mixed_units(hessian: Hessian, *seeds: int) -> bool:

@@ -138,7 +138,7 @@ class DiagonalModel(Model):
 
     @cached_property
     def _slope(self) -> float:
-        return self.scaled_norm(self.point.gradient)
+        return norm(self.scaling.adjoint(self.point.gradient))
 
     @cached_property
     def _scaled(self) -> SymmetricOperator:
@@ -166,7 +166,7 @@ class DiagonalModel(Model):
 
     @property
     def _resolution(self) -> float:
-        return self.operator.accuracy * self._norm
+        return self._scaled.accuracy * self._norm
 
     def _tolerance(self, noise: float) -> float:
         """No curvature counts as less than the resolution, so a residual r hides a decrease of at

@@ -11,7 +11,7 @@ from ...linalg.truncated_cg import ModelPath, ModelStep
 from ...objective import Point
 from ...objective.point import Improver
 from ..iterate import Eigenstep, Iterate
-from ..models.choice import PLAIN, SCALED, choose_model, has_mixed_units
+from ..models.choice import PLAIN, Allowed, choose_model, for_a_step, has_mixed_units
 from ..models.model import Model, Subproblem
 from ..state import ModelState
 from . import sampling
@@ -25,6 +25,9 @@ Preconditioner = Callable[[Point], Operator]
 _COSTLY = 200
 # A step aims at this share of eps_g, since the model's gradient is not quite the next one.
 _SHARE_OF_EPS_G = 0.8
+# Once a step gains less than this share of the cost, the residuals will not vanish, and so
+# Gauss-Newton steps would converge only linearly.
+_NEAR = 0.01
 
 
 def small_enough(eps_g: Real, euclidean_grad_norm: Real, epsilon: float) -> Real:
@@ -113,7 +116,7 @@ class ModelSolver(Solver, Generic[Steps]):
         model = choose_model(
             point,
             iterate.step_hessian,
-            SCALED if self.is_scaled else PLAIN,
+            self._allowed(point),
             state.iteration,
             preconditioner=self._preconditioner(point) if self._preconditioner else None,
             line=sampling.line(state) if self.is_noisy else None,
@@ -123,7 +126,18 @@ class ModelSolver(Solver, Generic[Steps]):
         tolerance = inner_tolerance(point.grad_norm, state.largest_grad_norm, enough, point.epsilon)
         return model, Subproblem(tolerance, max_products, noise)
 
+    def _allowed(self, point: Point) -> Allowed:
+        if not self.may_scale:
+            return PLAIN
+        decrease = self.state.last_decrease
+        return for_a_step(
+            is_scaled=self.is_scaled,
+            most_products=self.state.most_products,
+            is_far=decrease is None or decrease > _NEAR * abs(point.loss),
+        )
+
     def _note_products(self, products: int) -> None:
+        self.state.most_products = max(self.state.most_products, products)
         if products > _COSTLY:
             self.state.next_scaling_check = min(self.state.next_scaling_check, self.state.iteration)
 
@@ -161,5 +175,6 @@ class ModelSolver(Solver, Generic[Steps]):
         plan.last_step = step.length, step.decrease, gain
         if gain.ratio > accept_above:
             self._plan = None  # It holds the old point's graph.
+            self.state.last_decrease = step.decrease
             return trial, gain
         return None, gain

@@ -204,7 +204,9 @@ class Evidence:
         if eps_h is None and not self._claims:  # The next step looks again, from a new start.
             max_products = min(max_products, EXACT_UP_TO)
         allowed = for_a_verdict(
-            0 if eps_h == math.inf else max_products, is_free_of_units=self.tolerances.has_a_default
+            0 if eps_h == math.inf else max_products,
+            is_free_of_units=self.tolerances.has_a_default,
+            most_products=self._solver.state.most_products,
         )
         return checked_model(self.iterate.hessian, allowed, *self._seeds)
 

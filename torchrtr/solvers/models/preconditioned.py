@@ -1,0 +1,96 @@
+"""Krylov methods under a sparse factor S, where the sums of squares give only part of H."""
+
+import dataclasses
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ...linalg import Operator
+from ...linalg.cholesky import Analysis
+from ...linalg.equilibration import Scaling
+from ...linalg.norms import norm, normalized
+from ...linalg.operator import SymmetricOperator
+from ...linalg.shifted import least_shift
+from ...objective import Point
+from ...objective.hessian import Hessian
+from ...objective.structure.assembly import Structure
+from .diagonal import DiagonalModel
+
+# A factor is of use if SᵀHS changes a random vector by less than this share of its length.
+_CLOSE = 0.75
+
+
+class FactorScaling(Scaling):
+    """S = L⁻ᵀ, for the factor L of the Gauss-Newton matrix plus `shift` times its diagonal.
+
+    Attributes:
+        scales: a lower bound on the singular values of S.
+    """
+
+    def __init__(self, structure: Structure, analysis: Analysis, shift: float) -> None:
+        matrix, sizes, _ = structure.gauss_newton
+        self._factor, self._shift, _ = least_shift(analysis, matrix, shift, sizes)
+        self._structure, self._roots = structure, np.sqrt(sizes)
+        row_sums = abs(matrix) @ np.ones_like(sizes) + self._shift * sizes
+        super().__init__(float(row_sums.max()) ** -0.5, lambda vector: vector)
+
+    @property
+    def is_uniform(self) -> bool:
+        return False
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return self._structure.expand(self._factor.backward(self._structure.reduce(vector)))
+
+    def adjoint(self, vector: Tensor) -> Tensor:
+        return self._structure.expand(self._factor.forward(self._structure.reduce(vector)))
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        return self._structure.expand(self._factor.solve(self._structure.reduce(vector)))
+
+    def by_diagonal(self, vector: Tensor) -> Tensor:
+        return self._structure.expand(self._structure.reduce(vector) / self._roots)
+
+    def transform(self, operator: SymmetricOperator) -> SymmetricOperator:
+        """Where the matrix is singular, S magnifies a product's errors by 1/shift."""
+        return dataclasses.replace(
+            operator,
+            unprojected=lambda vector: self.adjoint(operator.apply(self(vector))),
+            accuracy=operator.accuracy / min(self._shift, 1.0),
+            term=None,
+            at_once=None,
+        )
+
+
+class PreconditionedModel(DiagonalModel):
+    """Its products are the true Hessian's, so a poor factor could cost only time."""
+
+    scaling: FactorScaling
+
+    @staticmethod
+    def of(
+        point: Point,
+        hessian: Hessian,
+        structure: Structure,
+        analysis: Analysis,
+        seeds: tuple[int, ...],
+        max_products: int,
+    ) -> "PreconditionedModel | None":
+        """None if the factor is far from the Hessian, as when the terms couple all rows."""
+        operator = hessian.operator(*seeds)
+        scaling = FactorScaling(structure, analysis, math.sqrt(point.epsilon))
+        z = normalized(operator.probe())
+        if not norm(scaling.transform(operator).apply(z) - z) < _CLOSE:
+            return None
+        return PreconditionedModel(point, hessian, operator, scaling, max_products, None)
+
+    def inverse(self) -> Operator:
+        return self.scaling.precondition
+
+    # Checks use the diagonal alone, since the factor would magnify a finite difference's error.
+
+    def sample(self) -> Tensor:
+        return self.scaling.by_diagonal(normalized(self.operator.probe()))
+
+    def scaled_norm(self, product: Tensor) -> float:
+        return norm(self.scaling.by_diagonal(product))
