@@ -7,6 +7,7 @@ loss needs no solve: at a minimizer, moving x does not change it.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from .._support.random import private_generator
 from .._support.warnings import warn
+from ..linalg import Operator
 from ..manifolds import LevelSet
 from ..objective.batch import BatchObjective, BatchPoint
 from ..objective.kernels import without_cudnn
 from ..objective.space import Values
+from ..solvers.batch.factored import FactoredModel
 from ..solvers.batch.loop import chunk_size
-from ..solvers.batch.models import batch_model, entries_per_problem
+from ..solvers.batch.models import BatchModel, batch_model, entries_per_problem
 from ..solvers.batch.polish import polish
 from .adjoint import DEGENERATE, MAY_BE_ROUNDING, solve_adjoint
 from .problem import solving_modes
@@ -41,6 +44,7 @@ class Solved:
         has_own_eps_g: whether the user chose the accuracy.
         is_certified: whether the default test of curvature was passed.
         is_batch: whether a warning should name the problems.
+        inverse: for a single problem, a sparse factor's stand-in for the inverse Hessian.
     """
 
     objective: BatchObjective
@@ -52,6 +56,7 @@ class Solved:
     is_certified: bool
     is_batch: bool
     chunk_size: int | None = None
+    inverse: Operator | None = None
 
 
 def with_gradients(solved: Solved) -> tuple[Values, Tensor]:
@@ -134,12 +139,16 @@ class _Graph:
         values = [x[rows] for x in self.solved.values]
         return BatchPoint(self.solved.objective, rows, values, order=2)
 
+    def _model(self, generator: torch.Generator, point: BatchPoint) -> BatchModel:
+        if inverse := self.solved.inverse:
+            return FactoredModel(point, self.dimension, generator, inverse)
+        return batch_model(point, self.dimension, generator)
+
     @torch.no_grad()
     def _polish(self, point: BatchPoint) -> None:
         values, is_degenerate, is_saddle = polish(
             point,
-            self.dimension,
-            private_generator(point.space.device, "polish"),
+            partial(self._model, private_generator(point.space.device, "polish")),
             may_step=not self.solved.has_own_eps_g,
             is_certified=self.solved.is_certified,
         )
@@ -171,8 +180,7 @@ class _Graph:
         for point, has_hessian in self.points:
             gradients.append(None if of_loss is None else of_loss[point.rows])
             if has_hessian and (asked := moves_point[point.rows]).any():
-                generator = private_generator(space.device, "implicit")
-                model = batch_model(point, self.dimension, generator)
+                model = self._model(private_generator(space.device, "implicit"), point)
                 vectors, failures = solve_adjoint(model, [v[point.rows] for v in upstream], asked)
                 self._note(undefined, point, failures)
                 pairs = zip(vectors, point.own_gradients, strict=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.modes import outside_the_compiler
 from .._support.options import check_choice
-from ..linalg import NonFiniteProductError
+from ..linalg import NonFiniteProductError, Operator
 from ..manifolds._formulas.branching import is_under_a_transform
 from ..objective import Derivatives, Objective, Point
 from ..objective.batch import BatchObjective
@@ -23,7 +23,7 @@ from ..optim import ARC, RTR, Result, RiemannianArmijo, RiemannianCG, Riemannian
 from ..optim.base import RiemannianOptimizer
 from ..parameter import ManifoldParameter
 from ..solvers.models.checked import checked_model
-from ..solvers.models.choice import for_a_verdict
+from ..solvers.models.choice import for_a_verdict, sparse_inverse
 from ..solvers.stopping.messages import for_a_function
 from .implicit import Solved, with_gradients
 from .problem import Problem, map_tensors, require_reverse_mode
@@ -121,6 +121,7 @@ def minimize(
                     has_own_eps_g=options.get("eps_g") is not None,
                     is_certified=result.status == "second_order" and options.get("eps_h") is None,
                     is_batch=False,
+                    inverse=_sparse_inverse(problem, parameters) if has_hessian else None,
                 )
             )
         with torch.set_grad_enabled(problem.wants_gradient):
@@ -169,6 +170,12 @@ def has_exact_hessian(
     finally:
         objective.space.load(point.values)
     return is_reconciled and objective.hessian_source == AUTOGRAD
+
+
+def _sparse_inverse(problem: Problem, parameters: list[Tensor]) -> Operator | None:
+    closure = _closure(problem, parameters, problem.args)
+    objective = Objective(parameters, closure, Derivatives(), observing=True)
+    return sparse_inverse(Hessian(Point(objective, objective.space.read(), second_order=True)))
 
 
 def _closure(problem: Problem, parameters: list[Tensor], args: Any) -> Callable[[], Any]:

@@ -69,7 +69,7 @@ def entries_per_problem(dimension: int, size: int) -> int:
 
 
 def batch_model(point: BatchPoint, dimension: int, generator: torch.Generator) -> "BatchModel":
-    kind = _Dense if is_dense(dimension, point.space.size) else _Krylov
+    kind = _Dense if is_dense(dimension, point.space.size) else KrylovModel
     return kind(point, dimension, generator)
 
 
@@ -189,7 +189,7 @@ class _Dense(BatchModel):
         return self._spectra.values.abs() <= self._flat_below[:, None]
 
 
-class _Krylov(BatchModel):
+class KrylovModel(BatchModel):
     @cached_property
     def _scaling(self) -> tuple[Tensor, Tensor]:
         point, project = self.point, self.point.tangent.project

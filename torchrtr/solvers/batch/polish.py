@@ -4,6 +4,7 @@ A solve ends when the cost shows no more gain. A part of the point that weighs l
 can then be far from stationary, and the Hessian there far from the one that is wanted.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from ...linalg.batched import norms
 from ...objective.batch import BatchPoint, chosen
 from ...objective.premises import MARGIN
 from ...objective.space import Values
-from .models import MOST_LANCZOS_STEPS, BatchModel, batch_model
+from .models import MOST_LANCZOS_STEPS, BatchModel
 
 MOST_DISTORTION = 0.01
 """A Hessian that is uncertain by more than this share gives no derivative."""
@@ -39,8 +40,7 @@ class Polished(NamedTuple):
 
 def polish(
     start: BatchPoint,
-    dimension: int,
-    generator: torch.Generator,
+    model_at: Callable[[BatchPoint], BatchModel],
     *,
     may_step: bool,
     is_certified: bool,
@@ -52,12 +52,13 @@ def polish(
     values = [x.clone() for x in start.values]
     is_open = torch.ones_like(start.loss, dtype=torch.bool)
     is_degenerate, is_saddle, was_nudged = (~is_open for _ in range(3))
-    for round_ in range(_MOST_ROUNDS if dimension else 0):
+    for round_ in range(_MOST_ROUNDS):
         rows = is_open.nonzero()[:, 0]
         point = start
         if round_:
             point = BatchPoint(start.objective, start.rows[rows], [x[rows] for x in values], 2)
-        model = batch_model(point, dimension, generator)
+        if not (model := model_at(point)).dimension:
+            break
         moved, jumps = _nudged(point, model)
         was_nudged[rows] |= jumps
         steps, distorts = torch.zeros_like(jumps), torch.zeros_like(jumps)
