@@ -54,7 +54,7 @@ COUNT ?= 10000
 audit: $(VENV)/.test
 	cd tests && OMP_NUM_THREADS=1 ../$(BIN)/python -m audit --count $(COUNT)
 
-# ONLY picks parts, such as ONLY="closures steps". Without DATA the graphs are left out.
+# ONLY picks parts, such as ONLY="closures steps". Without DATA the public problems are left out.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
 

@@ -11,7 +11,18 @@ from unittest.mock import patch
 
 from torchrtr import _kernels
 
-from . import batches, closures, files, graphs, mini_batches, overheads, scaling, spectra, steps
+from . import (
+    batches,
+    closures,
+    files,
+    graphs,
+    least_squares,
+    mini_batches,
+    overheads,
+    scaling,
+    spectra,
+    steps,
+)
 from .report import plot
 from .timing import THREADS
 
@@ -24,10 +35,13 @@ PARTS = {
     "overheads": overheads.run,
     "spectra": spectra.run,
     "mini-batches": mini_batches.run,
+    "least-squares": least_squares.run,
+    "large-least-squares": least_squares.run_large,
     "scaling": scaling.run,
 }
 # These time no peer, so one allocator is enough.
-UNRACED = {"mini-batches", "scaling"}
+UNRACED = {"mini-batches", "large-least-squares", "scaling"}
+NEED_DATA = {"graphs", "least-squares"}
 # By default glibc maps fresh pages for each large temporary, which slows down whoever makes many.
 KEEPS_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
@@ -43,7 +57,7 @@ def measured(part, arguments, environment):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"default: all of {', '.join(PARTS)}")
-    parser.add_argument("--data", type=Path, help="a folder with gset/G1.txt and the others")
+    parser.add_argument("--data", type=Path, help="a folder with gset, poses, bal and nist")
     parser.add_argument("--seed", type=int, default=0, help="for other instances and starts")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--plot", type=Path, default=Path("runs/speed.png"))
@@ -53,13 +67,13 @@ def main():
     if set(KEEPS_MEMORY) & set(os.environ):
         parser.error(f"unset {' and '.join(KEEPS_MEMORY)}: the benchmark tries both ways")
 
-    names = "torch", "numpy", "scipy", "pymanopt", "geoopt", "pogo-torch"
+    names = "torch", "numpy", "scipy", "pymanopt", "geoopt", "pogo-torch", "gtsam"
     print(f"{platform.machine()}, {os.cpu_count()} cores, {THREADS} threads, {_kernels.describe()}")
     print(", ".join(f"{name} {version(name)}" for name in names))
     plotted = []
     for part in arguments.parts or PARTS:
-        if part == "graphs" and not arguments.data:
-            print("\nThe graphs are left out: they need --data.")
+        if part in NEED_DATA and not arguments.data:
+            print(f"\nThe part {part} is left out: it needs --data.")
             continue
         tables = measured(part, arguments, {})
         if part not in UNRACED:

@@ -41,6 +41,26 @@ class PoseGraph:
         ends = table[:, :2].T.astype(int)
         return PoseGraph(*map(torch.tensor, (*ends, turns, table[:, 2 : 2 + d], kappa, tau)))
 
+    @staticmethod
+    def streets(count):
+        """A drive to and fro along parallel streets, with a look at the last street now and then."""
+        width, poses = round(count**0.5), torch.arange(count)
+        street, along = poses // width, poses % width
+        places = torch.stack([along.where(street % 2 == 0, width - 1 - along), street], 1).double()
+        looks = poses[(street > 0) & (torch.rand(count) < 0.3)]
+        i = torch.cat([poses[:-1], looks - 2 * along[looks] - 1])
+        j = torch.cat([poses[1:], looks])
+
+        def turn(angles):
+            matrices = Rotation.from_euler("z", angles[:, None].numpy()).as_matrix()
+            return torch.tensor(matrices[:, :2, :2])
+
+        headings, noise = 2 * torch.pi * torch.rand(count).double(), torch.randn(len(i), 3).double()
+        turns = turn(headings[j] - headings[i] + noise[:, 0] / 50)
+        shifts = ((places[j] - places[i])[:, None] @ turn(headings[i]))[:, 0] + noise[:, 1:] / 20
+        ones = torch.ones(len(i)).double()
+        return PoseGraph(i, j, turns, shifts, 50**2 / 2 * ones, 20**2 * ones)
+
     def cost(self, poses):
         """Σ κ‖Rⱼ − RᵢR̃‖² + τ‖tⱼ − tᵢ − Rᵢt̃‖², for a pair of rotations and translations."""
         (rotations, translations), i, j = poses, self.i, self.j
