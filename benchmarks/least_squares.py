@@ -29,15 +29,15 @@ DIGITS = 6
 def by_gtsam(graph, start):
     """Levenberg-Marquardt on the same cost. Building its graph is not timed."""
     d = graph.shifts.shape[1]
-    pose, factor = [
-        (gtsam.Pose2, gtsam.FrobeniusBetweenFactorPose2),
-        (gtsam.Pose3, gtsam.FrobeniusBetweenFactorPose3),
-    ][d - 2]
+    factor = gtsam.FrobeniusBetweenFactorPose2 if d == 2 else gtsam.FrobeniusBetweenFactorPose3
 
     def as_poses(rotations, translations):
-        matrices = np.tile(np.eye(d + 1), (len(rotations), 1, 1))
-        matrices[:, :d, :d], matrices[:, :d, d] = rotations, translations
-        return map(pose, matrices)
+        for r, t in zip(rotations.numpy(), translations.numpy(), strict=True):
+            yield (
+                gtsam.Pose2(np.arctan2(r[1, 0], r[0, 0]), t)
+                if d == 2
+                else gtsam.Pose3(gtsam.Rot3(r), t)
+            )
 
     factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     edges = (each.tolist() for each in (graph.i, graph.j, graph.kappa, graph.tau))

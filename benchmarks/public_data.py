@@ -43,7 +43,7 @@ class PoseGraph:
 
     @staticmethod
     def streets(count):
-        """A drive to and fro along parallel streets, with a look at the last street now and then."""
+        """A drive to and fro along parallel streets, with some looks at the street before."""
         width, poses = round(count**0.5), torch.arange(count)
         street, along = poses // width, poses % width
         places = torch.stack([along.where(street % 2 == 0, width - 1 - along), street], 1).double()
