@@ -133,6 +133,14 @@ def test_a_faint_outlier_beside_a_large_null_space_is_found():
     assert_ends(rt.spectrum(x, lambda: values @ x**2 / 2), values, 1e-3)
 
 
+def test_the_second_lowest_value_does_not_pass_for_the_lowest():
+    bulk = torch.linspace(-0.5, 1, 300) ** 3
+    values = torch.cat([torch.tensor([-0.2, -0.185]), bulk, torch.tensor([3.0, 10.0])])
+    x = nn.Parameter(torch.zeros_like(values))
+    for seed in range(40):
+        assert_ends(rt.spectrum(x, lambda: values @ x**2 / 2, seed=seed), values, 1e-3)
+
+
 @pytest.mark.parametrize("n", [3, 100])
 def test_flat_costs_and_frozen_or_unused_parameters(n):
     x, unused = rt.ManifoldParameter(randn(n), rt.Sphere()), nn.Parameter(randn(2))

@@ -168,39 +168,50 @@ def _coefficients(rows: Tensor, vector: Tensor) -> Tensor:
     return torch.stack([block @ piece for block, piece in blocks]).sum(0)
 
 
-def find_ends(
-    krylov: Krylov, k: int, tolerance: float, fewest: int, most: int, *, both: bool
-) -> bool:
-    """Take between `fewest` and `most` products. False if repeated values may be missing.
+class Goal(NamedTuple):
+    """The k pairs at each end, with residuals within `tolerance` times the norm.
 
-    Without `both`, it waits only for the lower end.
+    Attributes:
+        margin: how many times smaller an outermost residual must be, if its value is near zero.
+        both: whether to wait for the upper end too.
     """
+
+    k: int
+    tolerance: float
+    margin: float
+    both: bool
+
+
+def find_ends(krylov: Krylov, goal: Goal, fewest: int, most: int) -> bool:
+    """Take between `fewest` and `most` products. False if repeated values may be missing."""
+    k = goal.k
     fewest = min(max(fewest, 2 * k), most)
     for _ in range(2 * k - 1):  # Each end can lack k - 1 copies.
         while krylov.products < most and not krylov.is_complete:
             krylov.step(k)
-            if krylov.products >= fewest and _has_converged(krylov, k, tolerance, both):
+            if krylov.products >= fewest and _has_converged(krylov, goal):
                 break
         if k == 1 or krylov.is_complete:
             return True
-        copy = _missing_copy(krylov, k, tolerance, most)
+        copy = _missing_copy(krylov, k, goal.tolerance, most)
         if isinstance(copy, bool):
             return not copy
         krylov.add_start(copy, k)
     return False
 
 
-def _has_converged(krylov: Krylov, k: int, tolerance: float, both: bool) -> bool:
+def _has_converged(krylov: Krylov, goal: Goal) -> bool:
     """An outlier beyond a cluster of m eigenvalues shows √m times less in the cluster's residual.
 
     Networks have such a cluster at zero. Away from zero, ARPACK's relative test is strict enough.
     """
     ritz, outermost = krylov.ritz(), [0, -1]
     roots = np.abs(krylov.start[: krylov.known] @ ritz.weights[:, outermost])
-    roots = np.clip(roots * math.sqrt(krylov.operator.dimension), 1, 1 / _STRICTEST)
+    roots = np.clip(roots * math.sqrt(krylov.operator.dimension), goal.margin, 1 / _STRICTEST)
     scales = np.full_like(ritz.values, ritz.norm)
     scales[outermost] = np.maximum(np.abs(ritz.values[outermost]), ritz.norm / roots)
-    return bool((ritz.residuals <= tolerance * scales)[ritz.ends(k)[: 2 * k if both else k]].all())
+    wanted = ritz.ends(goal.k)[: 2 * goal.k if goal.both else goal.k]
+    return bool((ritz.residuals <= goal.tolerance * scales)[wanted].all())
 
 
 def _missing_copy(krylov: Krylov, k: int, tolerance: float, most: int) -> Tensor | bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support.random import private_generator
 from ..linalg import NonFiniteProductError
-from ..linalg.both_ends import Array, Krylov, find_ends, quadrature
+from ..linalg.both_ends import Array, Goal, Krylov, find_ends, quadrature
 from ..linalg.norms import norm, normalized
 from ..linalg.operator import SymmetricOperator
 from ..linalg.smallest_eigenvalue import EXACT_UP_TO
@@ -29,6 +29,9 @@ NONLINEARITY = 5e-4
 
 # The errors of right products stay within this many times their accuracy.
 _PRODUCT_ERROR = 30
+# If the start holds little of an outermost eigenvector, the next pair converges first and hides it.
+# On networks that happens in one run of fifty without a margin. This one costs less than ARPACK's.
+_MARGIN = 10.0
 # The weight of a random vector in a warm start, which lets Lanczos find other eigenvectors.
 _STIR = 0.05
 # A check of the products needs three lengths to see differences settle, and seldom more than eight.
@@ -52,7 +55,7 @@ class Request:
 
     Attributes:
         exact_up_to: the dimension up to which all eigenvalues are found, if the budget allows.
-        both: whether products are spent on the upper end too.
+        margin, both: as in `Goal`.
         checks: whether doubtful products are compared with finite differences.
         measures: whether residuals come from fresh products. If not, nothing is claimed.
     """
@@ -65,6 +68,7 @@ class Request:
     basis: int = BASIS
     fewest_steps: int = BASIS
     exact_up_to: int = 0
+    margin: float = _MARGIN
     both: bool = True
     checks: bool = True
     measures: bool = True
@@ -200,9 +204,8 @@ def _ends(
     # Each wanted pair needs room for itself, a second start and a step.
     krylov = Krylov(operator, first, min(max(request.basis, 6 * k + 2), most + 1))
     del first
-    is_whole = find_ends(
-        krylov, k, request.tolerance, request.fewest_steps, most, both=request.both
-    )
+    goal = Goal(k, request.tolerance, request.margin, request.both)
+    is_whole = find_ends(krylov, goal, request.fewest_steps, most)
     ritz, vectors, residuals, defect = krylov.ritz(), [], [], 0.0
     for place in ritz.ends(k):
         vector, residual = krylov.vector(ritz.weights[:, place]), float(ritz.residuals[place])

@@ -31,10 +31,16 @@ _ALWAYS_EXACT = 16
 _FRESH_LOOK = 12
 # With one product Lanczos would only return its start.
 _FEWEST = 2
-_LIGHT = Request(0.02, 30, basis=8, fewest_steps=6, exact_up_to=_ALWAYS_EXACT)
+_LIGHT = Request(0.02, 30, basis=8, fewest_steps=6, exact_up_to=_ALWAYS_EXACT, margin=1)
 _ACCURATE = Request(1e-4, 300, exact_up_to=EXACT_UP_TO)
 _FOLLOWING = Request(
-    0.002, 96, both=False, fewest_steps=_FRESH_LOOK, exact_up_to=_ALWAYS_EXACT, measures=False
+    0.002,
+    96,
+    fewest_steps=_FRESH_LOOK,
+    exact_up_to=_ALWAYS_EXACT,
+    margin=1,
+    both=False,
+    measures=False,
 )
 # The curve's products, for each product's worth of the solver's own work.
 _SHARE = 0.3
