@@ -141,7 +141,7 @@ def where_flat(evidence: Evidence, softest: Softest) -> Probe | None:
         shortest = min(length * math.sqrt(least), point.epsilon**0.5 * point.size)
         reach = length * math.sqrt(max(abs(point.loss), evidence.descent))
         longest = min(max(GROWTH * point.size, reach), evidence.longest)
-        if probe := by_costs(point, direction / length, shortest, longest, least):
+        if probe := by_costs(point, direction / length, shortest, longest, least, is_flat=True):
             return probe
     return None
 

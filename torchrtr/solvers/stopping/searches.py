@@ -24,13 +24,15 @@ def by_costs(
     *,
     greedy: bool = True,
     is_surveyed: bool = False,
+    is_flat: bool = False,
     correction: Callable[[Tensor], Tensor] | None = None,
 ) -> Probe | None:
     """A point that is lower by more than `noise`. If `greedy`, go on while the cost falls.
 
-    A `correction` takes each trial point back to the floor of a valley that bends away.
+    A `correction` takes each trial point back to the floor of a valley that bends away. A
+    direction that `is_flat` is crossed in long strides for as long as the cost stays level.
     """
-    for trials in _both_ways(point, unit, shortest, longest):
+    for trials in _both_ways(point, unit, shortest, longest, noise if is_flat else None):
         best = None
         for straight in trials:
             trial = _corrected(straight, correction) if correction else straight
@@ -69,7 +71,7 @@ def by_slopes(
 
 
 def _both_ways(
-    point: Point, unit: Tensor, shortest: float, longest: float
+    point: Point, unit: Tensor, shortest: float, longest: float, level: float | None = None
 ) -> list[Iterator[Probe]]:
     """The trial points downhill, and those uphill. Each is evaluated only when it is reached."""
     shortest = max(shortest, point.shortest_step(unit), point.tiny**0.5)
@@ -79,6 +81,8 @@ def _both_ways(
 
     def trials(direction: Tensor) -> Iterator[Probe]:
         t = min(shortest, longest)
+        if level is not None:
+            t = _end_of_the_level(point, direction, t, longest, level)
         for _ in range(MOST_TRIALS):
             if (trial := point.retract(t * direction)) is not None:
                 yield Probe(trial, t)
@@ -87,6 +91,20 @@ def _both_ways(
             t = min(growth * t, longest)
 
     return [trials(downhill), trials(-downhill)]
+
+
+def _end_of_the_level(point: Point, unit: Tensor, t: float, longest: float, noise: float) -> float:
+    """The length to go on from, after strides of ε^(-1/6).
+
+    A dip of third order that fits within one stride is under √ε of the cost deep.
+    """
+    stride, start = max(GROWTH, point.epsilon ** (-1 / 6)), t
+    while (t := stride * t) <= longest:
+        trial = point.retract(t * unit)
+        if not (trial and abs(trial.loss - point.loss) <= noise):
+            break
+        start = min(GROWTH * t, longest)
+    return start
 
 
 def _corrected(trial: Probe, correction: Callable[[Tensor], Tensor]) -> Probe:
