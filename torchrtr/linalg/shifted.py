@@ -1,7 +1,7 @@
 """What factors of H + shift give: a bound on λmin, eigenvectors, and trust-region steps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ from .truncated_cg import ModelStep
 
 # The least shift that makes a matrix definite is found to within this factor.
 _COARSE = 16.0
-# A damped step may be this factor too long, and is then cut; or this factor too short.
-_NEAR_THE_RADIUS = 1.3
+# A damped step may be this factor too long, and is then cut; or this factor too short (Moré, 1978).
+_NEAR_THE_RADIUS = 1.1
 # Newton's method for the damping needs two or three factorizations, and bisection up to this many.
 _MOST_DAMPINGS = 16
 # A Rayleigh quotient errs by the square of this residual, which takes a few solves.
@@ -80,6 +80,9 @@ class DampedPath:
     """η(μ) = -(H + shift + μ · Diag(metric))⁻¹ g: the path of Levenberg and Marquardt.
 
     With a metric of ones, its steps solve the trust-region subproblem.
+
+    Attributes:
+        bend: for a step and the residuals at its end, the gradient that the model leaves out.
     """
 
     analysis: Analysis
@@ -88,6 +91,7 @@ class DampedPath:
     gradient: Array
     metric: Array
     expand: Callable[[Array], Tensor]
+    bend: Callable[[Tensor, Sequence[Tensor]], Array] | None = None
     complete = True
 
     def __post_init__(self) -> None:
@@ -102,7 +106,13 @@ class DampedPath:
         slope = -float(self.gradient @ step)
         curvature = slope - float(step * (self._floor + found.damping * self.metric) @ step)
         decrease = share * (slope - share * curvature / 2)
-        return ModelStep(self.expand(share * step), share * found.length, decrease, on_boundary)
+
+        def correct(tried: Tensor, residuals: Sequence[Tensor]) -> Tensor:
+            assert self.bend is not None
+            return self.expand(share * step - found.factor.solve(self.bend(tried, residuals)))
+
+        vector, length = self.expand(share * step), share * found.length
+        return ModelStep(vector, length, decrease, on_boundary, correct if self.bend else None)
 
     def _near(self, radius: float) -> "_Solution":
         """Newton's method on 1/‖η(μ)‖ = 1/radius, within a bracket (Moré and Sorensen, 1983)."""

@@ -1,6 +1,7 @@
 """The trust-region subproblem: minimize ⟨g, η⟩ + ⟨η, Hη⟩/2 over ‖η‖ ≤ Δ."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -20,17 +21,23 @@ _LONGEST = 1e100
 
 @dataclass(frozen=True)
 class ModelStep:
-    """A step, its length, the decrease that the model promises, and whether ‖η‖ = Δ."""
+    """A step, its length, the decrease that the model promises, and whether ‖η‖ = Δ.
+
+    Attributes:
+        correct: for a sum of squares. From a step that was tried and the residuals at its end, it
+            gives one that allows for how they bend.
+    """
 
     vector: Tensor
     length: float
     decrease: float
     on_boundary: bool
+    correct: Callable[[Tensor, Sequence[Tensor]], Tensor] | None = None
 
     def penalized(self, sigma: float) -> "ModelStep":
         """With the decrease of the model plus σ‖η‖³/3."""
         penalty = sigma * self.length * self.length * self.length / 3
-        return ModelStep(self.vector, self.length, self.decrease - penalty, self.on_boundary)
+        return replace(self, decrease=self.decrease - penalty)
 
 
 class Path(Protocol):

@@ -58,25 +58,22 @@ def structure_of(point: Point, product: Operator) -> "Structure | None":
     weights = run_backward(
         [loss], [torch.ones_like(loss)], totals, retain_graph=True, create_graph=False
     )
-    sums = [
-        (
-            each,
-            weight.item(),
-            [(x, k) for x in each.inputs for k in parameters_behind(x.tensor, parameters)],
-        )
-        for each, weight in zip(point.sums, weights, strict=True)
-        if weight is not None
-    ]
-    indexed = {k for *_, uses in sums for given, k in uses if given.rows is not None}
+    uses = {
+        place: [(x, k) for x in each.inputs for k in parameters_behind(x.tensor, parameters)]
+        for place, each in enumerate(point.sums)
+        if weights[place] is not None
+    }
+    indexed = {k for pairs in uses.values() for given, k in pairs if given.rows is not None}
     cuts = [cut(point, k, is_indexed=k in indexed) for k in range(len(parameters))]
     nodes = [each for each in cuts if each is not None]
     if len(nodes) < len(cuts):
         return None
     terms = []
-    for recorded, weight, uses in sums:
-        slots = [slot_for(given, k, parameters[k], nodes[k]) for given, k in uses]
-        if slots and all(slots):  # Any other sum counts as a further term of the cost.
-            terms.append(Terms(recorded, weight, list(filter(None, slots))))
+    for place, (recorded, weight) in enumerate(zip(point.sums, weights, strict=True)):
+        slots = [slot_for(given, k, parameters[k], nodes[k]) for given, k in uses.get(place, [])]
+        # Any other sum counts as a further term of the cost.
+        if weight is not None and slots and all(slots):
+            terms.append(Terms(recorded, place, weight.item(), list(filter(None, slots))))
     return Structure(point, product, nodes, terms) if terms else None
 
 
@@ -131,6 +128,23 @@ class Structure:
         if self.is_whole_cost and (own := self._checked(self._own)).error < math.inf:
             return own
         return self._checked(self._assemble([*self._own_parts, self._remainder]))
+
+    def bend(self, step: Tensor, residuals: Sequence[Tensor]) -> Array:
+        """2ρ′ Jᵀ(r₊ − r − Jη), for the residuals r₊ after a step η. Only for the whole cost."""
+        here = [each.residuals for each in self._point.sums]
+        if [each.shape for each in residuals] != [each.shape for each in here]:
+            return np.zeros(sum(self._lengths))
+        changes = [
+            after.detach() - now.detach() for after, now in zip(residuals, here, strict=True)
+        ]
+        return self._gradient(changes) - self.gauss_newton.matrix @ self.reduce(step)
+
+    def _gradient(self, residuals: Sequence[Tensor]) -> Array:
+        gradients = [each.basis.new_zeros(each.number, each.dimension) for each in self._nodes]
+        for terms in self._terms:
+            for slot, rows in zip(terms.slots, terms.gradients(residuals), strict=True):
+                _add_rows(gradients[slot.parameter], slot.nodes, rows)
+        return np.concatenate([x.flatten() for x in gradients])
 
     def _pattern(self) -> Pattern:
         numbers = [each.number for each in self._nodes]
@@ -225,11 +239,8 @@ class Structure:
         diagonal = np.concatenate(
             [x.diagonal(0, 1, 2).flatten() for x in self._first_order.diagonals]
         )
-        gradients = [each.basis.new_zeros(each.number, each.dimension) for each in self._nodes]
-        for terms in self._terms:
-            for slot, rows in zip(terms.slots, terms.gradients(), strict=True):
-                _add_rows(gradients[slot.parameter], slot.nodes, rows)
-        gap = np.concatenate([x.flatten() for x in gradients]) - self.reduce(self._point.gradient)
+        own = self._gradient([each.residuals for each in self._point.sums])
+        gap = own - self.reduce(self._point.gradient)
         size = math.sqrt(self._point.epsilon * sum(each.size for each in self._terms))
         return bool((abs(gap) <= size * np.sqrt(abs(diagonal))).all())
 

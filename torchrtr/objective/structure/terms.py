@@ -26,12 +26,12 @@ class Terms:
         pairs: the places of two slots, for each kind of block.
     """
 
-    def __init__(self, recorded: Sum, weight: float, slots: list[Slot]) -> None:
-        """`weight` is the cost's derivative in this sum."""
+    def __init__(self, recorded: Sum, place: int, weight: float, slots: list[Slot]) -> None:
+        """`place` is the sum's among all, and `weight` the cost's derivative in it."""
         # Along a whole input, each term's derivative in an indexed one can be read. Not vice versa.
         self.slots = sorted(slots, key=lambda slot: not slot.is_whole)
         self.pairs = list(itertools.combinations_with_replacement(range(len(slots)), 2))
-        self._sum, self._weight = recorded, weight
+        self._sum, self._place, self._weight = recorded, place, weight
         self.number, self._length = recorded.residuals.shape
         self._residuals = as_rows(recorded.residuals, self.number)
 
@@ -54,9 +54,9 @@ class Terms:
         """Σ |2ρ′| ‖r‖², which bounds gᵢ²/Hᵢᵢ for the gradient g and the Gauss-Newton matrix H."""
         return self._slopes.abs().dot(self._residuals.square().sum(1)).item()
 
-    def gradients(self) -> list[Tensor]:
-        """For each slot and each of its rows."""
-        weighted = (self._slopes[:, None] * self._residuals)[:, :, None]
+    def gradients(self, residuals: Sequence[Tensor]) -> list[Tensor]:
+        """2ρ′ Jᵀr for each slot and each of its rows. Of all sums' residuals, r is this one's."""
+        weighted = (self._slopes[:, None] * as_rows(residuals[self._place], self.number))[..., None]
         return [
             self._product(weighted, jacobian, slot.is_whole)[:, 0]
             for slot, jacobian in zip(self.slots, self._jacobians, strict=True)

@@ -84,6 +84,7 @@ def choose_model(
     dimension = point.tangent.dimension
     fits = dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
     is_small = 0 < dimension <= allowed.dense_up_to
+    # Near a solution a small matrix is quicker, and resolves more.
     may_be_sparse = point.sums and allowed.sparse_up_to and (allowed.gauss_newton or not is_small)
     if may_be_sparse and (model := _from_the_structure(point, hessian, allowed, seeds)):
         return model

@@ -71,6 +71,7 @@ class SparseModel(Model):
             self._gradient,
             metric,
             self._structure.expand,
+            self._structure.bend if not shifted and self._structure.is_whole_cost else None,
         )
         return self._or_cauchy(path, radius)
 

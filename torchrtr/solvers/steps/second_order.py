@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 from ..._support.elementwise import Real, greater, lesser, where
 from ...linalg import Operator
+from ...linalg.norms import norm
 from ...linalg.truncated_cg import ModelPath, ModelStep
 from ...objective import Point
 from ...objective.point import Improver
@@ -25,9 +26,13 @@ Preconditioner = Callable[[Point], Operator]
 _COSTLY = 200
 # A step aims at this share of eps_g, since the model's gradient is not quite the next one.
 _SHARE_OF_EPS_G = 0.8
-# Once a step gains less than this share of the cost, the residuals will not vanish, and so
+# Once a full step gains less than this share of the cost, the residuals will not vanish, and so
 # Gauss-Newton steps would converge only linearly.
 _NEAR = 0.01
+# A step that gains this share of its promise lets the radius grow, and needs no correction.
+_GOOD_GAIN = 3 / 4
+# Each correction is at most half the last one, so further ones would change little.
+_MOST_CORRECTIONS = 3
 
 
 def small_enough(eps_g: Real, euclidean_grad_norm: Real, epsilon: float) -> Real:
@@ -160,7 +165,7 @@ class ModelSolver(Solver, Generic[Steps]):
         if plan.last_step and plan.last_step[:2] == (step.length, step.decrease):
             return None, plan.last_step[2]  # A smaller region still holds the same step.
         iterate = plan.iterate
-        trial = iterate.point.retract(step.vector, improve=self._improve)
+        trial = self._trial(iterate, step)
         enough = math.nextafter(accept_above, math.inf)
         gain = iterate.judge.gain(
             trial,
@@ -175,6 +180,30 @@ class ModelSolver(Solver, Generic[Steps]):
         plan.last_step = step.length, step.decrease, gain
         if gain.ratio > accept_above:
             self._plan = None  # It holds the old point's graph.
-            self.state.last_decrease = step.decrease
+            self.state.last_decrease = None if step.on_boundary else step.decrease
             return trial, gain
         return None, gain
+
+    def _trial(self, iterate: Iterate, step: ModelStep) -> Point | None:
+        """The step's end. If that gains too little, second-order corrections try to do better.
+
+        They take it back to the floor of a curved valley, at one cost each and no derivative.
+        """
+        point, tried, change = iterate.point, step.vector, step.length
+        trial = point.retract(tried, improve=self._improve)
+        if not (trial and step.correct):
+            return trial
+        for _ in range(_MOST_CORRECTIONS):
+            if not iterate.judge.exceeds_noise(
+                _GOOD_GAIN * step.decrease - point.loss + trial.loss
+            ):
+                break
+            vector = step.correct(tried, [each.residuals for each in trial.sums])
+            longest, change = change / 2, norm(vector - tried)
+            if not (0 < change <= longest and norm(vector) <= self.longest_step(point)):
+                break
+            corrected = point.retract(vector, improve=self._improve)
+            if not (corrected and corrected.loss < trial.loss):
+                break
+            trial, tried = corrected, vector
+        return trial
