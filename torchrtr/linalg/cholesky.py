@@ -14,11 +14,10 @@ from .. import _kernels
 from .._kernels.cholesky import Supernodes
 from .._support.lazy import cached_property
 from .blocks import Array, BlockMatrix, Indices, Pattern
+from .ordering import SUPERLU, incomplete_lu, minimum_degree
 
 # A solver holds up to three factors at a time, and these may fill half of the memory.
 _SHARE_OF_MEMORY = 1 / 6
-# With its small relaxed supernodes and panels, SuperLU is quickest on matrices like ours.
-_SUPERLU = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 4}
 # SuperLU's time for the same factor, and its memory, as multiples of the kernel's.
 _SUPERLU_TIME, _SUPERLU_MEMORY = 8, 4
 
@@ -55,7 +54,7 @@ def analyse(pattern: Pattern, most_entries: int | None = None) -> Analysis | Non
     """None if a factor would have more entries than this, or than memory allows."""
     most = min(most_entries or math.inf, _SHARE_OF_MEMORY * memory_bytes() / 8)
     graph = pattern.graph()
-    order = _minimum_degree(graph)
+    order = minimum_degree(graph)
     if _kernels.native is None:
         return _BySuperLU.of(pattern, graph, order, most / _SUPERLU_MEMORY)
     supernodes = Supernodes.find(graph, pattern.sizes, order, int(most))
@@ -87,31 +86,6 @@ def memory_bytes() -> int:
         except (OSError, ValueError):
             pass
     return min(limits, default=2**33)
-
-
-def _minimum_degree(graph: Any) -> Indices:
-    """An order with little fill. Dense nodes, such as cameras, would slow it and go last."""
-    degrees = np.diff(graph.indptr)
-    is_dense = degrees > 32 + 2 * math.sqrt(len(degrees))
-    dense, sparse = np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
-    if len(sparse) > 2:
-        # SciPy orders only as part of a factorization, so ask for one that drops everything.
-        rest = graph[sparse][:, sparse] if len(dense) else graph
-        empty = _incomplete(rest, "MMD_AT_PLUS_A", drop_tol=math.inf, fill_factor=1)
-        sparse = sparse[np.argsort(empty.perm_c)]
-    return np.concatenate([sparse, dense[np.argsort(degrees[dense], kind="stable")]])
-
-
-def _incomplete(graph: Any, order: str, **dropping: float) -> Any:
-    """An incomplete factorization of a diagonally dominant matrix with this pattern."""
-    degrees = np.diff(graph.indptr)
-    is_diagonal = graph.indices == np.repeat(np.arange(len(degrees)), degrees)
-    values = np.where(is_diagonal, np.repeat(degrees - 0.999, degrees), -1.0)
-    indices = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-    matrix = scipy.sparse.csc_array((values, *indices), graph.shape)
-    return scipy.sparse.linalg.spilu(
-        matrix, permc_spec=order, options={"SymmetricMode": True}, **_SUPERLU, **dropping
-    )
 
 
 def _new_rows(pattern: Pattern, firsts: Indices) -> Indices:
@@ -176,7 +150,7 @@ class _BySuperLU(Analysis):
         """The fill is that of the nodes' own matrix. SuperLU drops some if it nears the limit."""
         sizes = pattern.sizes[order].astype(float)
         room = min(4 * most / sizes.mean() ** 2, len(sizes) * (len(sizes) + 1), 2**27) / graph.nnz
-        lower = _incomplete(graph[order][:, order], "NATURAL", drop_tol=0, fill_factor=1 + room).L
+        lower = incomplete_lu(graph[order][:, order], "NATURAL", drop_tol=0, fill_factor=1 + room).L
         heights = sizes @ lower.astype(bool)
         if sizes @ heights > most:
             return None
@@ -189,7 +163,7 @@ class _BySuperLU(Analysis):
         whole = scipy.sparse.csc_array((np.r_[matrix.values, matrix.values, shift], ends))
         try:
             lu = scipy.sparse.linalg.splu(
-                whole, permc_spec="NATURAL", options={"SymmetricMode": True}, **_SUPERLU
+                whole, permc_spec="NATURAL", options={"SymmetricMode": True}, **SUPERLU
             )
         except RuntimeError:  # A column of zeros.
             return None

@@ -13,6 +13,7 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
+from ..linalg.ordering import independent_low_degree
 from .cost import EPSILON, Array, Matrix
 
 LARGEST_CORE = 6000
@@ -47,7 +48,7 @@ class Cholesky:
             identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
             pattern = off_diagonal.astype(bool) + identity
             while len(rows) > 200:
-                chosen = _independent_low_degree(pattern)
+                chosen = independent_low_degree(pattern)
                 left, remaining = len(rows), len(rows) - int(chosen.sum())
                 fill = int(np.square(np.diff(pattern.indptr)[chosen], dtype=np.int64).sum())
                 if left <= LARGEST_CORE and (left**3 - remaining**3) / 3 < _FLOPS_PER_ENTRY * (
@@ -105,17 +106,3 @@ def _dense_succeeds(matrix: Array) -> bool:
     failures = torch.zeros((), dtype=torch.int32, device="cpu")
     torch.linalg.cholesky_ex(square, upper=True, out=(square, failures))
     return not failures and bool(square.diagonal().isfinite().all())
-
-
-def _independent_low_degree(pattern: Matrix) -> NDArray[np.bool_]:
-    """Rows that share no entry, among the sparser ones. The pattern includes the diagonal."""
-    degrees = np.diff(pattern.indptr)
-    # Multiples of the golden ratio break ties evenly, and the same way in every run.
-    priority = degrees + np.arange(len(degrees)) * 0.6180339887498949 % 1
-    priority[degrees > np.median(degrees)] = np.inf
-    chosen = np.zeros(len(degrees), dtype=bool)
-    for _ in range(2):
-        best_around = np.minimum.reduceat(priority[pattern.indices], pattern.indptr[:-1])
-        chosen |= (priority == best_around) & (priority < np.inf)
-        priority[pattern @ chosen] = np.inf
-    return chosen
