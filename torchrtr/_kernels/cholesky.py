@@ -86,9 +86,8 @@ class Supernodes:
 
     def terms(self) -> Array:
         """For each row, the entries that the factor has in it."""
-        return np.bincount(self._rows, np.repeat(self.widths, self.heights), self.size).astype(
-            float
-        )
+        counts = np.bincount(self._rows, np.repeat(self.widths, self.heights), self.size)
+        return counts.astype(float)
 
     def factorize(self, entries: Array, shift: Array) -> bool:
         """Overwrite A with the factor of A + Aᵀ + Diag(shift), if that is positive definite."""

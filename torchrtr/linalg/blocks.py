@@ -38,6 +38,7 @@ class Pattern:
         ours, theirs = ([p.sizes, *(x for group in p.groups for x in group)] for p in (self, other))
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
+    @cached_property
     def graph(self) -> Any:
         """Which nodes are coupled, as a symmetric CSR matrix with a full diagonal."""
         nodes = np.arange(len(self.sizes))

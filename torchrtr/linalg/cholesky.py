@@ -14,12 +14,14 @@ from .. import _kernels
 from .._kernels.cholesky import Supernodes
 from .._support.lazy import cached_property
 from .blocks import Array, BlockMatrix, Indices, Pattern
-from .ordering import SUPERLU, incomplete_lu, minimum_degree
+from .ordering import SUPERLU, dense_core, incomplete_lu, minimum_degree
 
 # A solver holds up to three factors at a time, and these may fill half of the memory.
 _SHARE_OF_MEMORY = 1 / 6
 # SuperLU's time for the same factor, and its memory, as multiples of the kernel's.
 _SUPERLU_TIME, _SUPERLU_MEMORY = 8, 4
+# So many nodes are ordered in a fraction of a second, whatever their graph.
+_ALWAYS_QUICK = 2000
 
 
 class Factor(Protocol):
@@ -53,24 +55,46 @@ class Analysis(ABC):
 def analyse(pattern: Pattern, most_entries: int | None = None) -> Analysis | None:
     """None if a factor would have more entries than this, or than memory allows."""
     most = min(most_entries or math.inf, _SHARE_OF_MEMORY * memory_bytes() / 8)
-    graph = pattern.graph()
+    graph = pattern.graph
     order = minimum_degree(graph)
     if _kernels.native is None:
         return _BySuperLU.of(pattern, graph, order, most / _SUPERLU_MEMORY)
     supernodes = Supernodes.find(graph, pattern.sizes, order, int(most))
-    return _BySupernodes(pattern, supernodes) if supernodes else None
+    return BySupernodes(pattern, supernodes) if supernodes else None
+
+
+class LazyAnalysis:
+    """A pattern that is analysed only once someone might pay for its factor."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+
+    def within(self, work: float) -> Analysis | None:
+        """None if a factorization takes more operations, or does not fit in memory."""
+        analysis = self._analysis if self._least_work <= work else None
+        return analysis if analysis and analysis.work <= work else None
+
+    @cached_property
+    def _least_work(self) -> float:
+        sizes = self.pattern.sizes
+        core = dense_core(self.pattern.graph) if len(sizes) > _ALWAYS_QUICK else 0
+        return float(core * sizes.min()) ** 3 / 3
+
+    @cached_property
+    def _analysis(self) -> Analysis | None:
+        return analyse(self.pattern)
 
 
 class LastAnalysis:
     """Spares a solver the analysis for as long as the pattern stays the same."""
 
     def __init__(self) -> None:
-        self._last: tuple[Pattern, Analysis | None] | None = None
+        self._last: LazyAnalysis | None = None
 
-    def of(self, pattern: Pattern) -> Analysis | None:
-        if self._last is None or not self._last[0].equals(pattern):
-            self._last = pattern, analyse(pattern)
-        return self._last[1]
+    def of(self, pattern: Pattern) -> LazyAnalysis:
+        if self._last is None or not self._last.pattern.equals(pattern):
+            self._last = LazyAnalysis(pattern)
+        return self._last
 
 
 @functools.cache
@@ -93,7 +117,9 @@ def _new_rows(pattern: Pattern, firsts: Indices) -> Indices:
     return np.repeat(firsts - pattern.firsts, pattern.sizes) + np.arange(pattern.size)
 
 
-class _BySupernodes(Analysis):
+class BySupernodes(Analysis):
+    """With the kernels."""
+
     def __init__(self, pattern: Pattern, supernodes: Supernodes) -> None:
         self.pattern, self.supernodes = pattern, supernodes
         self.new_rows = _new_rows(pattern, supernodes.firsts)
@@ -105,6 +131,11 @@ class _BySupernodes(Analysis):
         entries: Any = np.bincount(self._places, matrix.values, self.supernodes.entries)
         is_definite = self.supernodes.factorize(entries, shift[self.old_rows])
         return _Panels(self, entries) if is_definite else None
+
+    @property
+    def terms(self) -> Array:
+        """For each row, at least the terms of any sum that the factorization forms there."""
+        return self.supernodes.terms()[self.new_rows]
 
     @cached_property
     def _places(self) -> Indices:
@@ -121,7 +152,7 @@ class _BySupernodes(Analysis):
 
 
 class _Panels:
-    def __init__(self, analysis: _BySupernodes, entries: Array) -> None:
+    def __init__(self, analysis: BySupernodes, entries: Array) -> None:
         self._analysis, self._entries = analysis, entries
 
     def solve(self, vector: Array) -> Array:

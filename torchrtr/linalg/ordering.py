@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
@@ -12,6 +13,8 @@ from .blocks import Indices
 
 # With its small relaxed supernodes and panels, SuperLU is quickest on matrices like ours.
 SUPERLU = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 4}
+# Once a round leaves this many times the first entries, the trees and chains are gone.
+_FILLED = 2
 
 
 def minimum_degree(graph: Any) -> Indices:
@@ -51,3 +54,38 @@ def independent_low_degree(pattern: Any) -> NDArray[np.bool_]:
         chosen |= (priority == best_around) & (priority < np.inf)
         priority[pattern @ chosen] = np.inf
     return chosen
+
+
+def has_small_separators(graph: Any) -> bool:
+    """Whether it is no wider than a grid in three dimensions, whose width is about n^(2/3).
+
+    On a wider graph, such as a random one, `minimum_degree` can take quadratic time.
+    """
+    return bool(_width(graph) <= 2 * graph.shape[0] ** (2 / 3))
+
+
+def dense_core(graph: Any) -> int:
+    """A quick and low guess at the nodes that form a dense block in any order; 0 if they are few.
+
+    Trees and hubs are wide too, but vanish in a few rounds that eliminate nodes of low degree.
+    """
+    most = _FILLED * graph.nnz
+    while not has_small_separators(graph):
+        chosen = independent_low_degree(graph)
+        if (
+            graph.nnz > most
+            or np.square(np.diff(graph.indptr)[chosen], dtype=float).sum() > 8 * most
+        ):
+            return _width(graph) // 2
+        if (kept := graph[~chosen]).shape[0] < math.sqrt(most):
+            break
+        graph = kept[:, ~chosen] + kept[:, chosen] @ kept[:, chosen].T
+    return 0
+
+
+def _width(graph: Any) -> int:
+    """The largest level of a breadth-first search of the largest component. Each level cuts it."""
+    _, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
+    start = np.argmax(labels == np.bincount(labels).argmax())
+    depths = scipy.sparse.csgraph.dijkstra(graph, indices=start, unweighted=True)
+    return int(np.bincount(depths[np.isfinite(depths)].astype(int)).max())

@@ -1,9 +1,9 @@
 """Proving a symmetric matrix positive definite by factorizing it.
 
-A sparse matrix is reduced in rounds. Each round eliminates vertices of low degree that share no
-edge, which is one sparse product. What remains is nearly dense, and goes to LAPACK. On graphs
-without small separators that core is nearly all the work, and a general sparse LU does it many
-times slower.
+A graph with small separators, such as a grid, gets the supernodal factorization. Any other is
+reduced in rounds. Each round eliminates vertices of low degree that share no edge, which is one
+sparse product. What remains is nearly dense, and goes to LAPACK. That core is nearly all the work,
+and on such graphs a minimum-degree order takes longer to find than it saves.
 """
 
 from dataclasses import dataclass
@@ -13,12 +13,17 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
-from ..linalg.ordering import independent_low_degree
+from .. import _kernels
+from ..linalg.blocks import BlockMatrix, Blocks, Pattern
+from ..linalg.cholesky import BySupernodes, analyse
+from ..linalg.ordering import has_small_separators, independent_low_degree
 from .cost import EPSILON, Array, Matrix
 
 LARGEST_CORE = 6000
 """The most rows of a sparse problem that are ever held densely: 288 MB."""
 
+# LAPACK factorizes so many rows in less time than any planning takes.
+_ALWAYS_DENSE = 200
 _MOST_ENTRIES = 20_000_000
 _MOST_WORK = 400_000_000
 # A sparse round spends about as long on one entry as LAPACK does on this many operations.
@@ -32,11 +37,13 @@ class Cholesky:
     Attributes:
         rounds: for each round, which of the remaining rows it eliminates.
         terms: for each row, the most terms in any sum that the factorization forms there.
+        supernodal: if given, it does the work in place of the rounds.
     """
 
     off_diagonal: Matrix
     rounds: list[NDArray[np.bool_]]
     terms: Array
+    supernodal: tuple[BySupernodes, BlockMatrix] | None = None
 
     @staticmethod
     def plan(off_diagonal: Matrix) -> "Cholesky | None":
@@ -47,7 +54,9 @@ class Cholesky:
         if scipy.sparse.issparse(off_diagonal):
             identity = scipy.sparse.eye_array(size, dtype=bool, format="csr")
             pattern = off_diagonal.astype(bool) + identity
-            while len(rows) > 200:
+            if size > _ALWAYS_DENSE and (found := _supernodal(off_diagonal, pattern)):
+                return Cholesky(off_diagonal, [], found[0].terms, found)
+            while len(rows) > _ALWAYS_DENSE:
                 chosen = independent_low_degree(pattern)
                 left, remaining = len(rows), len(rows) - int(chosen.sum())
                 fill = int(np.square(np.diff(pattern.indptr)[chosen], dtype=np.int64).sum())
@@ -84,6 +93,9 @@ class Cholesky:
 
     def succeeds(self, diagonal: Array) -> bool:
         """Whether every pivot of off_diagonal + Diag(diagonal) is positive."""
+        if self.supernodal:
+            analysis, blocks = self.supernodal
+            return analysis.factorize(blocks, diagonal) is not None
         if not scipy.sparse.issparse(self.off_diagonal):
             return _dense_succeeds(self.off_diagonal + np.diag(diagonal))
         matrix = scipy.sparse.csr_array(self.off_diagonal + scipy.sparse.diags_array(diagonal))
@@ -97,6 +109,18 @@ class Cholesky:
             columns.sort_indices()  # Both halves then add the same terms in the same order.
             matrix = kept[:, ~chosen] - columns @ columns.T
         return _dense_succeeds(matrix.toarray())
+
+
+def _supernodal(off_diagonal: Matrix, graph: Matrix) -> tuple[BySupernodes, BlockMatrix] | None:
+    if _kernels.native is None or not has_small_separators(graph):
+        return None
+    lower = scipy.sparse.tril(off_diagonal, format="coo")
+    entries = Blocks(lower.row.astype(np.int64), lower.col.astype(np.int64), 1, 1)
+    pattern = Pattern(np.ones(graph.shape[0], np.int64), [entries])
+    analysis = analyse(pattern, _MOST_ENTRIES)
+    return (
+        (analysis, BlockMatrix(pattern, lower.data)) if isinstance(analysis, BySupernodes) else None
+    )
 
 
 def _dense_succeeds(matrix: Array) -> bool:

@@ -12,7 +12,7 @@ from ..._support.lazy import cached_property
 from ..._support.random import private_generator
 from ...linalg import Operator
 from ...linalg.blocks import Array, BlockMatrix, Blocks, Pattern
-from ...linalg.cholesky import Analysis, memory_bytes
+from ...linalg.cholesky import Analysis, LazyAnalysis, memory_bytes
 from ..closure import run_backward
 from ..point import Point
 from .nodes import Nodes, as_blocks, as_stack, cut
@@ -95,24 +95,23 @@ class Structure:
         parts = zip(self._nodes, pieces, self._point.values, strict=True)
         return self._point.space.flatten([nodes.expand(piece, x) for nodes, piece, x in parts])
 
-    @cached_property
-    def analysis(self) -> Analysis | None:
-        """None if the blocks or their factor would not fit in memory."""
-        pattern = self._pattern()
-        entries = pattern.entries + sum(each.jacobian_entries for each in self._terms)
+    def analysis(self, price: float) -> Analysis | None:
+        """None if assembling and factorizing would not fit in memory, or would take too long.
+
+        `price` is the time allowed for that, in Hessian products.
+        """
+        terms = self._terms
+        entries = self._lazy.pattern.entries + sum(each.jacobian_entries for each in terms)
         if _BYTES_AN_ENTRY * entries > memory_bytes():
             return None
-        return self._point.objective.analyses.of(pattern)
-
-    @property
-    def price(self) -> float:
-        """About how many Hessian products take as long as assembling and factorizing once."""
-        if self.analysis is None:
-            return math.inf
-        terms = self._terms
         product = _WORK_A_PRODUCT + _WORK_AN_ENTRY * sum(each.graph_entries for each in terms)
+        passes = max(each.passes for each in terms) / 2
         blocks = sum(2 * each.jacobian_entries * each.passes for each in terms)
-        return max(each.passes for each in terms) / 2 + (self.analysis.work + blocks) / product
+        return self._lazy.within((price - passes) * product - blocks)
+
+    @cached_property
+    def _lazy(self) -> LazyAnalysis:
+        return self._point.objective.analyses.of(self._pattern())
 
     @cached_property
     def gauss_newton(self) -> Assembled:
@@ -177,7 +176,6 @@ class Structure:
         return _Parts(diagonals, couplings)
 
     def _assemble(self, parts: list[_Parts]) -> Assembled:
-        assert self.analysis is not None
         diagonals = list(zip(*(each.diagonals for each in parts), strict=True))
         couplings = zip(*(each.couplings for each in parts if each.couplings), strict=True)
         blocks = [_total(each) / 2 for each in diagonals] + list(map(_total, couplings))
@@ -188,7 +186,7 @@ class Structure:
         )
         is_known = sizes > self._point.tiny
         sizes[~is_known] = sizes[is_known].min(initial=math.inf) if is_known.any() else 1.0
-        return Assembled(BlockMatrix(self.analysis.pattern, values), sizes)
+        return Assembled(BlockMatrix(self._lazy.pattern, values), sizes)
 
     @cached_property
     def _first_order(self) -> _Parts:

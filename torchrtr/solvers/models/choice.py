@@ -107,9 +107,9 @@ def _from_the_structure(
 ) -> SparseModel | PreconditionedModel | None:
     try:
         structure = hessian.structure
-        if not (structure and structure.analysis and structure.price <= allowed.sparse_up_to):
+        if not (structure and (analysis := structure.analysis(allowed.sparse_up_to))):
             return None
-        parts = point, hessian, structure, structure.analysis, seeds
+        parts = point, hessian, structure, analysis, seeds
         is_far = allowed.gauss_newton
         if (is_far and structure.is_whole_cost) or structure.exact.error < math.inf:
             return SparseModel(*parts, prefers_gauss_newton=is_far, is_scaled=allowed.diagonal)
