@@ -57,8 +57,11 @@ def least_shift(analysis: Analysis, matrix: BlockMatrix, least: float, weights: 
     return found
 
 
-def lowest_vector(factor: Factor, weights: Array, start: Array) -> Array:
-    """About the u with the least uᵀMu for uᵀ Diag(weights) u = 1, by Lanczos on the inverse."""
+def lowest_vector(factor: Factor, weights: Array, start: Array, enough: float = 0.0) -> Array:
+    """About the u with the least uᵀMu for uᵀ Diag(weights) u = 1, by Lanczos on the inverse.
+
+    Any u with a value below `enough` will do.
+    """
     roots = np.sqrt(weights)
 
     def inverse(vector: Tensor) -> Tensor:
@@ -68,7 +71,7 @@ def lowest_vector(factor: Factor, weights: Array, start: Array) -> Array:
     while True:
         lanczos.extend(2 + len(lanczos) // 4)
         value, residual, mixture = lanczos.lowest()
-        if residual <= _RESIDUAL * -value or len(lanczos) >= _MOST_SOLVES:
+        if residual <= _RESIDUAL * -value or -value * enough > 1 or len(lanczos) >= _MOST_SOLVES:
             break
     # One more solve takes out what is left of the stiff directions, which would spoil the quotient.
     vector = inverse(lanczos.combine(mixture)).numpy() / value

@@ -97,11 +97,16 @@ class SparseModel(Model):
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
         """The factor is the proof. Lanczos on its inverse finds the directions in a few solves."""
         exact, (factor, amount, _) = self._exact, self._shifted
-        vector = lowest_vector(factor, exact.sizes, self._noise())
+        # With the least shift, all curvatures below it are zero to rounding.
+        flat_below = self._floor + exact.error
+        enough = 2 * amount if amount <= self._floor else 0.0
+        vector = lowest_vector(factor, exact.sizes, self._noise(), enough)
         value, direction = float(vector @ (exact.matrix @ vector)), self._structure.expand(vector)
         margin, length = amount + exact.error, norm(direction)
         curvature = value / length / length
-        lowest = self._rayleigh(lowest_vector(factor, np.ones_like(vector), self._noise()))
+        is_flat, lowest = abs(value) < flat_below, curvature
+        if not is_flat:
+            lowest = self._rayleigh(lowest_vector(factor, np.ones_like(vector), self._noise()))
         return Softest(
             min(curvature, lowest),
             margin * float(exact.sizes.max()),
@@ -109,7 +114,7 @@ class SparseModel(Model):
             lambda: direction / length,
             curvature,
             value,
-            direction if abs(value) < self._floor + exact.error else None,
+            direction if is_flat else None,
         )
 
     def lowest(self, tolerance: float, threshold: float | None = None) -> SmallestEigenvalue:
