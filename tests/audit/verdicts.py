@@ -10,6 +10,7 @@ import torchrtr as rt
 
 from .families import FAMILIES, Disguise
 from .reference import Reference, widened
+from .sums import SUMS
 
 SOLVERS = (
     [rt.RTR] * 5 + [rt.ARC] * 3 + [rt.RiemannianLBFGS, rt.RiemannianCG] + [rt.minimize_batch] * 2
@@ -31,6 +32,8 @@ class Outcome:
 def build(seed):
     rng = np.random.default_rng([seed, 1605])
     family, solver = FAMILIES[rng.integers(len(FAMILIES))], SOLVERS[rng.integers(len(SOLVERS))]
+    if seed % 8 == 0:
+        family = SUMS[rng.integers(len(SUMS))]
     real = torch.float32 if rng.random() < 0.5 else torch.float64
     return family, solver, Disguise(family(rng), real, rng)
 

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrtr as rt
-from torchrtr import sdp
+from torchrtr import _kernels, sdp
 from torchrtr.linalg.lanczos import Lanczos
 from torchrtr.sdp import certificate, cholesky
 
@@ -124,9 +124,24 @@ def test_the_factorization_decides_definiteness_to_the_last_digits(seed, degree,
     lowest = np.linalg.eigvalsh(matrix.toarray() + np.diag(diagonal))[0]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cholesky, "_FLOPS_PER_ENTRY", 1)
-        plan = cholesky.Cholesky.plan(matrix)
-    assert plan.rounds
-    assert plan.succeeds(diagonal - lowest + side * 1e-11) == (side > 0)
+        patch.setattr(cholesky, "has_small_separators", lambda _: False)
+        in_rounds = cholesky.Cholesky.plan(matrix)
+        patch.setattr(cholesky, "has_small_separators", lambda _: True)
+        by_supernodes = cholesky.Cholesky.plan(matrix)
+    assert in_rounds.rounds
+    assert by_supernodes.supernodal or _kernels.native is None
+    for plan in (in_rounds, by_supernodes):
+        assert plan.succeeds(diagonal - lowest + side * 1e-11) == (side > 0)
+
+
+def test_the_margin_counts_every_term_of_a_grids_factor():
+    matrix = adjacency(nx.convert_node_labels_to_integers(nx.grid_2d_graph(15, 20)))
+    plan = cholesky.Cholesky.plan(matrix)
+    if not plan.supernodal:
+        pytest.skip("the kernels were not built")
+    order = plan.supernodal[0].old_rows
+    factor = np.linalg.cholesky(5 * np.eye(300) - matrix.toarray()[order][:, order])
+    assert (plan.terms[order] >= np.count_nonzero(factor, axis=1)).all()
 
 
 def is_definite(matrix, shift):

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 import torchrtr as rt
 
 from helpers.cases import ONE_OF_EACH, every_case, every_retraction, having, over
+from helpers.graphs_of_poses import POSES, Loop
 from helpers.optimizers import ALL, ALONG_GRADIENTS
 from helpers.problems import scalars
 
@@ -94,3 +95,18 @@ def test_the_default_device_need_not_be_the_parameters(case, device):
         losses = [OPTIMIZERS[name]([x, plain]).step(cost) for name in ("RTR", "Adam", "wrapped")]
     assert {loss.device for loss in losses} == {CPU}
     assert cost() < losses[0]
+
+
+@pytest.mark.parametrize("real", [torch.float64, torch.float32])
+def test_a_sum_of_squares_and_its_gradient(real, device):
+    def solved(where):
+        loop = Loop(100, d=2)
+        start = [x.to(where, real) for x in loop.start]
+        loop.shifts = loop.shifts.to(where, real).requires_grad_()
+        found = rt.minimize(lambda poses: loop.cost(poses, loss="huber"), start, POSES)
+        assert (found.status, found.point[1].device) == ("second_order", where)
+        (gradient,) = torch.autograd.grad(found.point[1].var(0).sum(), loop.shifts)
+        return found.loss.cpu(), gradient.cpu()
+
+    tolerance = 10 * torch.finfo(real).eps ** 0.5
+    assert_close(solved(device), solved(CPU), rtol=tolerance, atol=tolerance)

@@ -128,7 +128,8 @@ class BySupernodes(Analysis):
         self.work = float(widths @ (heights * (heights - widths) + widths**2 / 3))
 
     def factorize(self, matrix: BlockMatrix, shift: Array) -> Factor | None:
-        entries: Any = np.bincount(self._places, matrix.values, self.supernodes.entries)
+        sums = np.bincount(self._places, matrix.values, self.supernodes.entries)
+        entries = sums.astype(float, copy=False)  # Without any values they are integers.
         is_definite = self.supernodes.factorize(entries, shift[self.old_rows])
         return _Panels(self, entries) if is_definite else None
 
