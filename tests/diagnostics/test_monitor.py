@@ -5,12 +5,14 @@ import math
 import re
 import time
 import warnings
-from unittest.mock import ANY, Mock
+from functools import partial
+from unittest.mock import ANY, Mock, call
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 
@@ -230,6 +232,57 @@ def test_a_plain_optimizer_keeps_its_iterates(tmp_path, make):
     logged = scalars(tmp_path)
     assert logged["grad_norm/0.weight"] == pytest.approx(dict(enumerate(norms)))
     assert list(logged["lambda_min"]) == [0, 2]
+
+
+class Centred(nn.Module):
+    """Updates a buffer that the graph saves, and caches a table beside its length."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("mean", torch.ones(3))
+        self.register_buffer("table", torch.zeros(0), persistent=False)
+        self.length = 0
+
+    def forward(self, x):
+        if len(x) != self.length:
+            self.table, self.length = torch.arange(len(x))[:, None] / 10, len(x)
+        return x * self.mean.lerp_(x.detach().mean(0), 0.5) + self.table
+
+
+STATEFUL = {
+    "spectral norm": lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(3, 3)),
+    "its hook": lambda: nn.utils.spectral_norm(nn.Linear(3, 3)),
+    "moving mean": Centred,
+}
+
+
+@pytest.mark.parametrize("layer", STATEFUL)
+@pytest.mark.parametrize(
+    ("make", "is_checkpointed"),
+    [(torch.optim.AdamW, False), (torch.optim.AdamW, True), (rt.RiemannianCG, False)],
+)
+@pytest.mark.filterwarnings("ignore:.*not linear")
+def test_layers_that_update_their_buffers_keep_their_iterates(layer, make, is_checkpointed):
+    def train(logged):
+        torch.manual_seed(0)
+        model, inputs = nn.Sequential(nn.Linear(4, 3), STATEFUL[layer]()), torch.randn(9, 4)
+        forward = partial(checkpoint, model, use_reentrant=False) if is_checkpointed else model
+        optimizer = make(model.parameters())
+
+        def closure():
+            optimizer.zero_grad()
+            forward(inputs).sin().sum().backward()
+
+        if logged:
+            rt.TensorBoardLogger(optimizer, writer, 1, 1, lambda: forward(inputs[:5]).sin().sum())
+        for _ in range(2):
+            optimizer.step(closure)
+        return [tensor.tolist() for tensor in model.state_dict().values()]
+
+    writer = Mock(SummaryWriter)
+    assert train(logged=True) == train(logged=False)
+    if make is torch.optim.AdamW:  # CG's own trial points move the buffers under its graph.
+        assert call("torchrtr/lambda_max", ANY, 1) in writer.add_scalar.mock_calls
 
 
 def test_a_resumed_fused_optimizer_under_a_grad_scaler(tmp_path):

@@ -219,6 +219,21 @@ def test_a_shuffled_loader_with_dropout_and_batch_norm(own_generator):
     assert_ends(found, torch.linalg.eigvalsh(dense_hessian(model.parameters, sum(losses()))), 1e-6)
 
 
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_spectral_norm_starts_each_pass_over_the_batches_from_its_own_vectors(is_compiled):
+    model = Classifier(nn.utils.spectral_norm(nn.Linear(3, 3)), width=3, dtype=F64)
+    if is_compiled:
+        model.net = torch.compile(model.net, backend="eager")
+
+    def losses():
+        return map(model.loss, *(part.split(50) for part in model.data))
+
+    found = rt.spectrum(model.parameters, lambda: [each.backward() for each in losses()], tol=1e-6)
+    with torch.compiler.set_stance("force_eager"):
+        matrix = dense_hessian(model.parameters, sum(losses()))
+    assert_ends(found, torch.linalg.eigvalsh(matrix), 1e-6)
+
+
 @both_functions
 def test_batches_are_freed_even_if_the_closure_keeps_their_losses(look):
     model, saved, counts = Classifier(), weakref.WeakSet(), []

@@ -23,11 +23,10 @@ def looking_at(
     second_order: bool,
     ranks: DataParallel | None = None,
 ) -> Iterator[Point]:
-    """The current point. Parameters, gradients and random state are afterwards as they were."""
+    """The current point. Parameters, gradients, buffers and random state stay as they are."""
     parameters = _listed(params)
     check_closure(closure, "This function")
-    objective = Objective(parameters, closure, derivatives, ranks=ranks, observing=True)
-    objective.streams = True
+    objective = Objective.for_monitoring(parameters, closure, derivatives, ranks)
     warn_of_geoopt(objective.space.parameters)
     with objective.replay.outside_closure(), gradients_kept(parameters):
         for parameter in objective.space.parameters:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._support.options import check_callable, check_choice
 from .._support.warnings import warn
 from ..linalg.cholesky import LastAnalysis
+from .buffers import Buffers
 from .closure import Closure, Evaluation, evaluate, evaluate_plain
 from .data_parallel import DataParallel
 from .replay import Replay
@@ -92,6 +93,18 @@ class Objective:
         self.streams, self.analyses = False, LastAnalysis()
         self._origin: Objective | None = None
         self._is_plain = False
+
+    @staticmethod
+    def for_monitoring(
+        parameters: Sequence[Tensor],
+        closure: Closure,
+        derivatives: Derivatives,
+        ranks: DataParallel | None = None,
+    ) -> "Objective":
+        """An observer of a whole model, which holds one batch at a time and changes no buffer."""
+        objective = Objective(parameters, closure, derivatives, ranks=ranks, observing=True)
+        objective.streams, objective.replay.buffers = True, Buffers()
+        return objective
 
     def with_closure(self, closure: Closure) -> "Objective":
         """An observer of another cost on the same parameters, which shares this one's counts."""

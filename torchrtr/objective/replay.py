@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._support.modes import CallersPrecision, eager_models, full_precision
 from .._support.random import RandomState, devices_in_use
+from .buffers import Buffers
 
 # The functions that update running statistics, and where among their arguments those stand.
 _STATISTICS_AT = {
@@ -27,6 +28,9 @@ class Replay:
     The first call has its usual effects. Later ones draw the same random numbers, so that dropout
     has one mask, and leave the generators and all running statistics as they found them. An
     observer has no first call, and also puts back Python's, NumPy's and a loader's own generator.
+
+    Attributes:
+        buffers: if set, modules run on copies of all their buffers.
     """
 
     def __init__(self, devices: Sequence[torch.device], *, first_call_counts: bool = True) -> None:
@@ -36,6 +40,7 @@ class Replay:
         self._random_state = None if first_call_counts else RandomState(self._devices)
         self._statistics: dict[Tensor, Tensor] = {}
         self._is_observer = not first_call_counts
+        self.buffers: Buffers | None = None
 
     @property
     def is_idle(self) -> bool:
@@ -67,6 +72,8 @@ class Replay:
         torch.clear_autocast_cache()
         with ExitStack() as stack:
             self._precision.enter(stack)
+            if self.buffers:
+                stack.enter_context(self.buffers.copied())
             if self._has_effects is None:
                 self._watch_first_call(stack)
             elif self._has_effects and self._random_state:
@@ -80,9 +87,11 @@ class Replay:
 
     def statistics_kept(self) -> AbstractContextManager[Any]:
         """For a backward pass, in which activation checkpointing runs layers once more."""
-        if not self._statistics:
+        if not (self._statistics or self.buffers):
             return nullcontext()
         stack = ExitStack()
+        if self.buffers:
+            stack.enter_context(self.buffers.copied())
         stack.callback(_restore, {buffer: buffer.clone() for buffer in self._statistics})
         return stack
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point
+from ..objective.buffers import Buffers
 from ..objective.closure import gradients_kept
 from ..parameter import FLAT, geometry_of, is_constrained
 from ..solvers.result import Record, Result
@@ -67,7 +68,7 @@ class Listeners:
         if effort:
             began = time.perf_counter()
             self._curve.earn(objective.counts)
-            with _unnoticed(objective, point):
+            with _unnoticed(objective, point), Buffers().copied():
                 if not point.second_order:
                     point = Point(objective, point.values, second_order=True)
                 reading = self._curve.read(point, Effort(effort), probes)
@@ -89,8 +90,7 @@ class Listeners:
         wants_loss = any(listener.wants_loss(record.iteration) for listener in self.members)
         if closure and (effort or (wants_loss and record.loss is None)):
             began = time.perf_counter()
-            objective = Objective(parameters, closure, Derivatives(), observing=True)
-            objective.streams = True
+            objective = Objective.for_monitoring(parameters, closure, Derivatives())
             with objective.replay.outside_closure(), gradients_kept(parameters):
                 point = Point(objective, objective.space.read(), second_order=bool(effort))
                 if record.loss is None:
