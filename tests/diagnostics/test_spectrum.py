@@ -13,6 +13,7 @@ from scipy.stats import wasserstein_distance
 from torch import nn
 from torch.nn.functional import cross_entropy, hardsigmoid
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchrtr as rt
@@ -294,6 +295,23 @@ def test_finite_differences_across_kinks_are_right_or_not_converged(look, seed):
     found = look(x, cost)
     lowest = found.lowest.item() if look is rt.spectrum else found.value
     assert not found.converged or abs(lowest - values[0]) < 2e-3 * values.abs().max()
+
+
+@both_functions
+@pytest.mark.parametrize("batches", [1, 2])
+def test_layers_that_a_reentrant_checkpoint_hides_are_missed_aloud(look, batches):
+    model = Classifier(width=4, dtype=F64)
+    body, head, (inputs, labels) = model.net[:-1], model.net[-1], model.data
+
+    def closure():
+        for _ in range(batches):
+            features = checkpoint(body, inputs.requires_grad_(), use_reentrant=True)
+            cross_entropy(head(features), labels).backward()
+
+    assert not look(model.parameters, closure).converged
+    assert look(head.parameters(), closure).converged
+    with pytest.raises(TypeError, match="reached none of these"):
+        look(body.parameters(), closure)
 
 
 @pytest.mark.parametrize("batches", [1, 2])

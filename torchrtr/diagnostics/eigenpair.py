@@ -17,6 +17,7 @@ from ..linalg.smallest_eigenvalue import FAILURE_PROBABILITY
 from ..objective import Closure, Derivatives
 from ..objective.hessian import Hessian
 from ..objective.hessian_check import Agreement
+from ..objective.premises import hides_parameters
 from ..objective.spectrum import (
     NONLINEARITY,
     cancellation_error,
@@ -47,7 +48,8 @@ class Eigenpair:
         residual: ‖Hess f[vector] − value · vector‖.
         converged: whether λmin is established to the tolerance: exactly in up to 256 dimensions,
             otherwise with a failure probability of 1e-6. False also if the measured residual is
-            larger, as under autocast, or where finite differences cannot confirm the Hessian.
+            larger, as under autocast, where finite differences cannot confirm the Hessian, or
+            where a reentrant checkpoint hides layers.
         hessian: where the products came from: "autograd", "finite_difference" or "user".
     """
 
@@ -98,7 +100,7 @@ def lambda_min(
             value=found.lowest.value,
             vector=like_params(params, point, vector),
             residual=residual,
-            converged=converged,
+            converged=converged and not hides_parameters(point),
             hessian=point.objective.hessian_source,
         )
 

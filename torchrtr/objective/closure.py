@@ -46,13 +46,19 @@ class BackwardPass:
     Attributes:
         switches: those under which some of the call's functions ran.
         stream: if the call's graphs were freed batch by batch, gives ∇²f[u] from another call.
-        has_custom_backward: whether one of those graphs had such a node.
+        has_custom_backward, has_reentrant_checkpoint: whether one of those graphs had such a node.
     """
 
     def __init__(self, replay: Replay) -> None:
         self._replay, self.switches = replay, set[Switch]()
         self.stream: Callable[[Sequence[Tensor]], Gradients] | None = None
-        self.has_custom_backward = False
+        self.has_custom_backward = self.has_reentrant_checkpoint = False
+
+    def note_graph(self, loss: Tensor) -> None:
+        """For one that is about to be freed."""
+        if has_custom_backward(loss):
+            self.has_custom_backward = True
+            self.has_reentrant_checkpoint |= has_reentrant_checkpoint(loss)
 
     def __call__(self) -> AbstractContextManager[Any]:
         if not self.switches:
@@ -93,6 +99,14 @@ def evaluate(
     if backward.loss is not None:
         _warn_of_edited_gradients(parameters)
         return Evaluation(backward.loss, backward.gradients, backward_pass)
+    if backward.has_missed and not isinstance(
+        returned, Tensor | float | int | np.floating | np.ndarray
+    ):
+        raise TypeError(
+            "The closure returned no loss, and its calls of backward reached none of these "
+            "parameters. Check that they are the ones that it uses, and that checkpoint has "
+            "use_reentrant=False."
+        )
     is_plain = replay.is_idle and not backward.was_needed
     return Evaluation(_returned_loss(returned), None, backward_pass, is_plain)
 
@@ -237,7 +251,7 @@ class _BackwardCatcher(TorchFunctionMode):
         super().__init__()
         self._parameters, self._create_graph = parameters, create_graph
         self._backward_pass = backward_pass
-        self.was_needed, self.calls = False, 0
+        self.was_needed, self.has_missed, self.calls = False, False, 0
         self.loss: Tensor | None = None
         self.gradients: Gradients = [None] * len(parameters)
 
@@ -253,6 +267,7 @@ class _BackwardCatcher(TorchFunctionMode):
             with self._backward_pass():
                 retains = bool(kwargs.get("retain_graph") or kwargs.get("create_graph"))
                 if not self._backward(outputs, weights, kwargs.get("inputs"), retains):
+                    self.has_missed = True
                     function(*args, **{**kwargs, "retain_graph": True})
         elif self._create_graph and (switch := SWITCH_FOR.get(function)):
             self._backward_pass.switches.add(switch)
@@ -329,7 +344,7 @@ class _StreamingCatcher(_BackwardCatcher):
     def _differentiate(self, term: Tensor, retains: bool) -> Gradients:
         if not self.calls:
             return super()._differentiate(term, retains)
-        self._backward_pass.has_custom_backward |= has_custom_backward(term)
+        self._backward_pass.note_graph(term)
         return differentiate(term, self._parameters, retain_graph=retains)
 
     def _summands(
@@ -337,7 +352,7 @@ class _StreamingCatcher(_BackwardCatcher):
     ) -> tuple[Tensor, Gradients]:
         if self.loss is None:
             return term, gradients
-        self._backward_pass.has_custom_backward |= has_custom_backward(self.loss)
+        self._backward_pass.note_graph(self.loss)
         self.loss = self.loss.detach()
         self.gradients = [None if g is None else g.detach() for g in self.gradients]
         return term.detach(), gradients

@@ -145,7 +145,8 @@ class Point:
     @cached_property
     def has_reentrant_checkpoint(self) -> bool:
         """Whether autograd may have skipped some of the ways in which the cost depends on them."""
-        return self.objective.ranks.any(has_reentrant_checkpoint(self.loss_with_graph))
+        found = self.backward_pass.has_reentrant_checkpoint
+        return self.objective.ranks.any(found or has_reentrant_checkpoint(self.loss_with_graph))
 
     @cached_property
     def has_custom_backward(self) -> bool:

@@ -17,6 +17,7 @@ from ..linalg.smallest_eigenvalue import EXACT_UP_TO
 from .hessian import Hessian
 from .hessian_check import Agreement, check_products, check_unscaled
 from .objective import FINITE_DIFFERENCE, USER
+from .premises import hides_parameters
 
 BASIS = 20
 """The vectors that Lanczos keeps, as in ARPACK. Fewer steps can miss an outlier altogether."""
@@ -42,6 +43,10 @@ _CHECK_OVERHEAD = 3
 NOT_LINEAR = (
     "The Hessian products are not linear and symmetric. Evaluate the closure in float32 or float64 "
     "without autocast, on the same data in every call; finite differences also need a smooth cost."
+)
+HIDDEN_LAYERS = (
+    "checkpoint(use_reentrant=True) hides layers from the Hessian products. Use "
+    "use_reentrant=False."
 )
 _UNCONFIRMED = (
     "Finite differences could not confirm the Hessian products of a custom backward. Raise "
@@ -138,6 +143,8 @@ def estimate_spectrum(
             found = _ends(hessian, operator, request, start, limit - counts.hessian)
         elif agreement is Agreement.UNCLEAR:
             found = replace(found, fault=found.fault or _UNCONFIRMED, is_converged=False)
+    if request.checks and hides_parameters(hessian.point):
+        found = replace(found, fault=HIDDEN_LAYERS, is_converged=False)
     if request.probes and found.density is None:
         found = replace(found, density=_density(operator, request.probes, steps))
     return found
