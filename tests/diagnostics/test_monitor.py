@@ -350,12 +350,21 @@ def test_a_slow_closure_is_called_less_often(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "reason", ["no closure", "not linear", "not finite", "depends on none", "left its manifold"]
+    "reason",
+    [
+        "no closure",
+        "no gradient",
+        "not linear",
+        "not finite",
+        "depends on none",
+        "left its manifold",
+    ],
 )
 def test_a_missing_curve_is_explained_once(tmp_path, reason):
     x, inputs = rt.ManifoldParameter(randn(30).float(), rt.Sphere()), randn(50, 30).float()
     closure = {
         "no closure": None,
+        "no gradient": lambda: x.sum().item(),
         "not linear": torch.autocast("cpu")(lambda: (inputs @ x[:, None]).float().sin().sum()),
         "not finite": lambda: math.nan * x.sum(),
         "depends on none": nn.Parameter(randn(2)).sum,

@@ -148,6 +148,11 @@ class Point:
         found = self.backward_pass.has_reentrant_checkpoint
         return self.objective.ranks.any(found or has_reentrant_checkpoint(self.loss_with_graph))
 
+    @property
+    def is_detached(self) -> bool:
+        """Whether the closure gave only a value, of which autograd has no gradient."""
+        return self._evaluation.gradients is None and not self.loss_with_graph.requires_grad
+
     @cached_property
     def has_custom_backward(self) -> bool:
         """Whether autograd's Hessian products rest on a user's code."""

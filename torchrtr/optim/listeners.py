@@ -24,6 +24,7 @@ Details = dict[str, float]
 _NO_CLOSURE = (
     "step() got no closure. Give the logger closure=, a function that returns the loss on a batch."
 )
+_DETACHED = "The closure's loss has no gradient. Compute it without .item() or torch.no_grad()."
 _OFF_THE_MANIFOLD = "A parameter has left its manifold. Wrap the optimizer: riemannian(optimizer)."
 
 
@@ -95,7 +96,9 @@ class Listeners:
                 point = Point(objective, objective.space.read(), second_order=bool(effort))
                 if record.loss is None:
                     record = dataclasses.replace(record, loss=point.loss)
-                if effort:
+                if effort and point.is_detached:
+                    reading = Reading({}, _DETACHED)
+                elif effort:
                     with _unnoticed(objective, point):
                         reading = self._curve.read(point, effort, probes)
             reading = reading._replace(seconds=time.perf_counter() - began)
