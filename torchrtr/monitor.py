@@ -27,9 +27,9 @@ from .optim.listeners import Details
 _SPECTRUM_EVERY, _LOSS_EVERY = 50, 10
 # By default, the backward passes for the curve, for each step of the training.
 _PASSES_FOR_EACH_STEP = 0.22
-# A closure may be far dearer than a step. So its share of the time is bounded too, beyond an
-# amount that nobody would notice.
-_TIME_SHARE, _FREE_SECONDS = 0.15, 0.5
+# A closure may be far dearer than a step. So its shares of the time are bounded too, beyond an
+# amount that nobody would notice. With one share for both, each spectrum would silence the loss.
+_SPECTRUM_TIME, _LOSS_TIME, _FREE_SECONDS = 0.13, 0.05, 0.5
 # TensorBoard draws any histogram with this many bins.
 _BINS = 30
 # The charts of the Custom Scalars tab, as regular expressions for their tags.
@@ -138,22 +138,29 @@ class _Allowance:
 
     def __init__(self) -> None:
         self._first: tuple[int, float] | None = None
-        self._passes, self._seconds = 0, 0.0
+        self._passes, self._on_spectra, self._on_losses = 0, 0.0, 0.0
 
     def charge(self, iteration: int, reading: Reading) -> None:
         if self._first is None or iteration < self._first[0]:  # An earlier checkpoint was loaded.
             self._first = iteration, time.perf_counter() - reading.seconds
-            self._passes, self._seconds = 0, 0.0
-        self._passes += reading.products + bool(reading.products)
-        self._seconds += reading.seconds
+            self._passes, self._on_spectra, self._on_losses = 0, 0.0, 0.0
+        if reading.products:
+            self._passes += reading.products + 1
+            self._on_spectra += reading.seconds
+        else:
+            self._on_losses += reading.seconds
 
-    def has_passes(self, iteration: int) -> bool:
+    def covers_spectrum(self, iteration: int) -> bool:
         steps = 0 if self._first is None else iteration - self._first[0]
-        return self._passes <= _PASSES_FOR_EACH_STEP * steps
+        has_passes = self._passes <= _PASSES_FOR_EACH_STEP * steps
+        return has_passes and self._on_spectra <= self._seconds_for(_SPECTRUM_TIME)
 
-    def has_time(self) -> bool:
+    def covers_loss(self) -> bool:
+        return self._on_losses <= self._seconds_for(_LOSS_TIME)
+
+    def _seconds_for(self, share: float) -> float:
         elapsed = 0.0 if self._first is None else time.perf_counter() - self._first[1]
-        return self._seconds <= _FREE_SECONDS + _TIME_SHARE * (elapsed - self._seconds)
+        return _FREE_SECONDS + share * (elapsed - self._on_spectra - self._on_losses)
 
 
 class _Writer:
@@ -181,14 +188,14 @@ class _Writer:
         if self._effort is not Effort.LIGHT:
             return iteration % self._every == 0
         every = self._every * math.ceil(_LOSS_EVERY / self._every)
-        return iteration % every == 0 and self._allowance.has_time()
+        return iteration % every == 0 and self._allowance.covers_loss()
 
     def effort(self, iteration: int, *, final: bool) -> Effort:
         if not self._lambda_min_every or self._last_written.get("lambda_min") == iteration:
             return Effort.NONE
         is_due = iteration % self._lambda_min_every == 0
         if is_due and self._effort is Effort.LIGHT and not self.probes:
-            is_due = self._allowance.has_passes(iteration) and self._allowance.has_time()
+            is_due = self._allowance.covers_spectrum(iteration)
         return self._effort if final or is_due else Effort.NONE
 
     def receive(self, record: Record, details: Details, reading: Reading, *, final: bool) -> None:

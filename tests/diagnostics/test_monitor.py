@@ -349,6 +349,24 @@ def test_a_slow_closure_is_called_less_often(monkeypatch):
     assert 1080 < clock[0] <= 1250
 
 
+def test_a_slow_spectrum_does_not_silence_the_loss(monkeypatch, tmp_path):
+    x, clock = nn.Parameter(randn(3)), [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+
+    def closure():
+        y = x.clone()
+        y.register_hook(lambda _: clock.__setitem__(0, clock[0] + 10))
+        return y @ y
+
+    optimizer = torch.optim.SGD([x], 0.01)
+    with rt.TensorBoardLogger(optimizer, tmp_path, closure=closure):
+        for _ in range(60):
+            clock[0] += 1
+            optimizer.step()
+    logged = scalars(tmp_path)
+    assert (list(logged["lambda_min"]), list(logged["loss"])) == ([0], [*range(0, 60, 10)])
+
+
 @pytest.mark.parametrize(
     "reason",
     [
