@@ -88,6 +88,23 @@ def test_lanczos_eigensteps_and_logging(device, options, tmp_path):
     assert scalars(tmp_path)["lambda_min"][0] == pytest.approx(-8, abs=1e-3)
 
 
+def test_the_spectrum_over_batches_with_restarts_and_probes(device):
+    weights = torch.linspace(1, 2, 300, dtype=torch.float64) ** 8
+    x = rt.ManifoldParameter(torch.eye(300, dtype=torch.float64)[-20].to(device), rt.Sphere())
+    values = 2 * (weights[weights != weights[-20]] - weights[-20])
+
+    def closure():
+        for share in 0.25, 0.75:
+            (share * weights.to(device) @ x**2).backward()
+
+    found = rt.spectrum(x, closure, k=2, tol=1e-6, probes=2)
+    tensors = found.lowest, found.highest, *found.lowest_vectors, *found.density
+    assert (found.converged, {tensor.device for tensor in tensors}) == (True, {device})
+    assert_close(found.lowest.cpu(), values[:2], rtol=0, atol=1e-3)
+    assert_close(found.highest.cpu(), values.flip(0)[:2], rtol=0, atol=1e-3)
+    assert found.trace == pytest.approx(values.sum().item(), abs=3 * values.norm().item())
+
+
 @over(ONE_OF_EACH)
 def test_the_default_device_need_not_be_the_parameters(case, device):
     with device:
