@@ -14,9 +14,9 @@ from torchrtr import TensorBoardLogger, spectrum
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="or a folder")
-parser.add_argument("--steps", type=int, default=200)
+parser.add_argument("--steps", type=int, default=201)
 parser.add_argument("--lr", type=float, default=2e-4)
-parser.add_argument("--probes", type=int, default=0, help="also log the density, at more cost")
+parser.add_argument("--probes", type=int, default=1, help="0 for no density and less work")
 parser.add_argument("--logdir", default="runs/fine_tuning")
 arguments = parser.parse_args()
 

@@ -67,23 +67,11 @@ def test_muon_transformer(run):
         assert found[f"{name}, error in the constraint"] < 1e-5
 
 
-def test_fine_tuning_spectrum_on_a_tiny_local_model(run, tmp_path):
+def test_fine_tuning_spectrum_on_a_tiny_local_model(run):
     import transformers
 
-    words = [
-        "[PAD]",
-        "[UNK]",
-        "[CLS]",
-        "[SEP]",
-        "[MASK]",
-        "not",
-        "never",
-        "far",
-        "awful",
-        "dull",
-        "poor",
-        "bad",
-    ]
+    special = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
+    words = [*special, "not", "never", "far", "awful", "dull", "poor", "bad"]
     transformers.BertTokenizer({word: k for k, word in enumerate(words)}).save_pretrained("tiny")
     config = transformers.BertConfig(
         vocab_size=len(words),
@@ -93,9 +81,7 @@ def test_fine_tuning_spectrum_on_a_tiny_local_model(run, tmp_path):
         intermediate_size=8,
     )
     transformers.BertModel(config).save_pretrained("tiny")
-    found = run(
-        "fine_tuning_spectrum", "--model", "tiny", "--steps", 51, "--lr", 0.01, "--probes", 1
-    )
+    found = run("fine_tuning_spectrum", "--model", "tiny", "--steps", 51, "--lr", 0.01)
     curves = scalars("runs/fine_tuning")
     assert found["ends"].converged
     assert curves["lambda_min"][0] < 0 < curves["lambda_max"][0] != curves["lambda_max"][50]
