@@ -19,6 +19,7 @@ from .functional import Minima, Minimum, minimize, minimize_batch
 from .linalg import NonFiniteProductError
 from .manifolds import (
     AffineSubspace,
+    Box,
     ComplexCircle,
     DoublyStochastic,
     Euclidean,
@@ -69,6 +70,7 @@ __all__ = [
     "RTR",
     "AffineSubspace",
     "AugmentedLagrangian",
+    "Box",
     "ComplexCircle",
     "ConstrainedResult",
     "DoublyStochastic",

@@ -2,6 +2,7 @@
 
 from .affine import AffineSubspace
 from .base import Manifold
+from .box import Box
 from .factored import FactoredFixedRank
 from .fixed_rank import FixedRank, PSDFixedRank
 from .generalized_stiefel import GeneralizedGrassmann, GeneralizedStiefel
@@ -20,6 +21,7 @@ from .stiefel import Stiefel
 
 __all__ = [
     "AffineSubspace",
+    "Box",
     "ComplexCircle",
     "DoublyStochastic",
     "Euclidean",

@@ -232,6 +232,11 @@ class Manifold(ABC):
         return self._point_axes(x)
 
     @computes_nothing
+    def has_free_rows(self, x: Tensor) -> bool:
+        """Whether some rows can take a step without the others; on `Stiefel` they cannot."""
+        return all(axis % x.ndim for axis in self.factor_axes(x))
+
+    @computes_nothing
     def require_point_shape(self, x: Tensor) -> None:
         """Raise ValueError if no point has this tensor's shape and dtype."""
         if not (x.is_floating_point() or x.is_complex()):

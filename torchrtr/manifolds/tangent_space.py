@@ -62,6 +62,10 @@ class TangentSpace:
         """The Riemannian gradient, as a tangent vector."""
         return self.vector(self.project(self.pull_back(euclidean_gradient)))
 
+    def reduced_costs(self, gradient: Tensor) -> Tensor:
+        """For a metric that weighs entries: the gradient less the equations' multipliers."""
+        return self.coordinates(self.project(self.pull_back(gradient)))
+
     def squared_lengths(self, vector: Tensor) -> Tensor:
         """‖vector‖² for each part that can move alone, in a shape that broadcasts against it."""
         return squared_norms(self.coordinates(vector), self.manifold.factor_axes(self.x))
@@ -90,3 +94,29 @@ class Scaled(TangentSpace):
 
     def pull_back(self, derivative: Tensor) -> Tensor:
         return self.scale * derivative
+
+
+class Face(TangentSpace):
+    """The part of a tangent space that leaves the `held` entries on their walls.
+
+    The walls are flat, so the Hessian along them has no curvature term, whatever the metric.
+    """
+
+    def __init__(self, space: TangentSpace, held: Tensor) -> None:
+        super().__init__(space.manifold, space.x)
+        self._space, self._free = space, ~held
+
+    def vector(self, coordinates: Tensor) -> Tensor:
+        return self._space.vector(coordinates * self._free)
+
+    def coordinates(self, vector: Tensor) -> Tensor:
+        return self._space.coordinates(vector)
+
+    def pull_back(self, derivative: Tensor) -> Tensor:
+        return self._space.pull_back(derivative) * self._free
+
+    def project(self, coordinates: Tensor) -> Tensor:
+        return self._space.project(coordinates * self._free) * self._free
+
+    def curvature(self, euclidean_gradient: Tensor) -> Curvature | None:
+        return None

@@ -91,9 +91,8 @@ def _splits_into_rows(parameter: Tensor) -> bool:
 
 
 def _has_free_rows(parameter: Tensor) -> bool:
-    """Whether a row can move without the others; on the Stiefel manifold it cannot."""
     geometry = geometry_of(parameter)
     if geometry.row_axis or not parameter.ndim:
         return False
     point = geometry.as_point(torch.empty(parameter.shape, dtype=parameter.dtype, device="meta"))
-    return all(axis % point.ndim for axis in geometry.manifold.factor_axes(point))
+    return geometry.manifold.has_free_rows(point)
