@@ -43,6 +43,9 @@ class Hessian:
         self._autograd_works = False
         self._along_gradient: dict[str, Tensor] = {}
 
+    def on_face(self, held: Tensor | None) -> "Hessian":
+        return Hessian(self.point.on_face(held), for_steps=self._for_steps)
+
     @property
     def source(self) -> ProductSource:
         return self._sources[self._objective.hessian_source]

@@ -1,5 +1,6 @@
 """The cost at one point. Each quantity is computed when first needed, and once."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._support.lazy import cached_property
 from .._support.precision import epsilon
 from .._support.warnings import warn
+from ..linalg.bounded import Room
 from ..linalg.norms import norm, read
 from ..manifolds.retraction import OffManifoldError, RetractionError
 from .closure import (
@@ -28,6 +30,8 @@ Improver = Callable[[Values], Values]
 
 # A sum of squares in this range has lost nothing to underflow or overflow, even in float32.
 _SAFE_SQUARE = 1e-28
+# What a point computes from its tangent space, and so anew on another face.
+_OF_THE_FACE = "tangent", "_pulled_back", "gradient", "_norms", "sensitivities"
 # What a cost raises where it has no value. At a trial point, that counts as NaN.
 _OUTSIDE_THE_DOMAIN = OffManifoldError, torch.linalg.LinAlgError, np.linalg.LinAlgError  # type: ignore[attr-defined]
 
@@ -124,7 +128,7 @@ class Point:
             return self
         try:
             twin = Point(self.objective, self.values, second_order=True)
-            return twin if twin.is_finite else self
+            return twin.on_face(self.held) if twin.is_finite else self
         except RuntimeError:  # Not every backward pass can be recorded. Differences still work.
             return self
 
@@ -161,7 +165,42 @@ class Point:
 
     @cached_property
     def tangent(self) -> Tangent:
-        return Tangent(self.space, self.values)
+        return Tangent(self.space, self.values, self.held)
+
+    @cached_property
+    def held(self) -> Tensor | None:
+        """The entries that stay on the walls of a `Box`; None if no parameter is in one."""
+        bounds = self.space.bounds
+        return bounds.held(self.flat_values, self.flat_gradient) if bounds else None
+
+    @cached_property
+    def room(self) -> Room | None:
+        """The steps that stay within those walls."""
+        bounds = self.space.bounds
+        return bounds.room(self.flat_values, self.space.epsilon) if bounds else None
+
+    def on_face(self, held: Tensor | None) -> "Point":
+        """This point and its graph, with other entries held."""
+        if held is None:
+            return self
+        _ = self.euclidean_gradient  # A graph gives it only once, so the two must share it.
+        twin = copy.copy(self)
+        twin.held = held
+        for name in _OF_THE_FACE:
+            vars(twin).pop(name, None)
+        return twin
+
+    def holding(self, more: Tensor) -> "Point":
+        return self.on_face(more if self.held is None else self.held | more)
+
+    def with_gradient(self, gradient: Tensor) -> "Point":
+        """A stand-in for the model's point at the end of a step, where its gradient is this.
+
+        It is for points in a `Box`, whose `on_face` is a copy.
+        """
+        twin = self.on_face(self.held)
+        twin._pulled_back = gradient
+        return twin
 
     @cached_property
     def own_gradients(self) -> Gradients:
@@ -321,11 +360,12 @@ class Point:
         return not (change.abs() > resolution * self.flat_values.abs()).any()
 
     def stuck_entries(self, step: Tensor, roundings: float) -> Tensor:
-        """Which entries of plain parameters a step moves by no more than a few roundings."""
+        """Which entries that can move alone a step moves by no more than a few roundings."""
+        space = self.space
         limits = [
-            roundings * epsilon(parameter) * x if is_flat else torch.zeros_like(x)
-            for parameter, x, is_flat in zip(
-                self.space.parameters, self.values, self.space.flats, strict=True
+            roundings * epsilon(parameter) * x if is_flat or is_box else torch.zeros_like(x)
+            for parameter, x, is_flat, is_box in zip(
+                space.parameters, self.values, space.flats, space.boxes, strict=True
             )
         ]
         return step.abs() < self.space.flatten(limits).abs()

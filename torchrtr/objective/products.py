@@ -163,7 +163,7 @@ class FiniteDifferences:
         if (length := norm(u)) == 0:
             return [torch.zeros_like(x) for x in point.values]
         unit = u / length
-        rate = self._central(unit) if precise else self._forward(unit)
+        rate = self._central(unit) if precise or point.room else self._forward(unit)
         return point.space.split(
             torch.full_like(u, math.nan) if rate is None else length * rate, vectors
         )
@@ -189,8 +189,14 @@ class FiniteDifferences:
 
     def _secant(self, unit: Tensor, t: float) -> Secant | None:
         """The differences between ±t · unit, unless the cost is not finite there."""
-        point = self._point
-        if not ((ahead := point.neighbour(t * unit)) and (behind := point.neighbour(-t * unit))):
+        point, step = self._point, t * unit
+        forward, backward = step, -step
+        if room := point.room:  # A wall would shorten the chord, so both ends move away from it.
+            centre = torch.zeros_like(step).clamp(room.below + step.abs(), room.above - step.abs())
+            forward, backward = centre + step, centre - step
+            if (2 * step.abs() > room.above - room.below).any():
+                return None
+        if not ((ahead := point.neighbour(forward)) and (behind := point.neighbour(backward))):
             return None
         return Secant(t, ahead, behind, (ahead.flat_gradient - behind.flat_gradient) / (2 * t))
 

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .._support.precision import epsilon, widen, working_dtype
 from .._support.sharding import is_sharded
-from ..manifolds import Euclidean
+from ..manifolds import Box, Euclidean
 from ..manifolds.base import flatten, real_entries
 from ..parameter import geometry_of
+from .bounds import Bounds, bounds_of
 
 Values = list[Tensor]
 """A tensor for each parameter, in the shape and dtype of its point."""
@@ -46,6 +47,8 @@ class Space:
             (torch.finfo(working_dtype(p.dtype)).tiny for p in self.parameters), default=0.0
         )
         self.flats = [type(each.manifold) is Euclidean for each in self.geometries]
+        self.boxes = [isinstance(each.manifold, Box) for each in self.geometries]
+        self.bounds = self._bounds() if any(self.boxes) else None
         self._sizes = [real_entries(parameter) for parameter in self.parameters]
         # In the usual case, parameters, points and flat vectors need no conversions.
         self._is_uniform = all(
@@ -58,6 +61,12 @@ class Space:
         self._loaded: Values | None = None
         self._written = False
         self.dimension: int | None = None
+
+    def _bounds(self) -> Bounds:
+        pairs = zip(self.geometries, self.parameters, strict=True)
+        points = [geometry.as_point(p.detach()).to(p.dtype) for geometry, p in pairs]
+        manifolds = [geometry.manifold for geometry in self.geometries]
+        return bounds_of(manifolds, points, self.device, self.dtype)
 
     def read(self) -> Values:
         """A copy of what the parameters hold."""

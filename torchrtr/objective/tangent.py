@@ -8,25 +8,37 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from ..manifolds.own_metric import tangent_space
-from ..manifolds.tangent_space import Curvature, TangentSpace
+from ..manifolds.tangent_space import Curvature, Face, TangentSpace
 from .space import Space, Values
 
 
 class Tangent:
-    """The tangent space of a `Space` at one point. Its metric is the flat vectors' dot product."""
+    """The tangent space of a `Space` at one point. Its metric is the flat vectors' dot product.
 
-    def __init__(self, space: Space, values: Values) -> None:
-        self.space, self._points = space, values
+    The entries of a `Box` that are `held` on their walls are no part of it.
+    """
+
+    def __init__(self, space: Space, values: Values, held: Tensor | None = None) -> None:
+        self.space, self._points, self._held = space, values, held
         pairs = list(zip(space.geometries, values, strict=True))
         self.factors = [tangent_space(geometry.manifold, x) for geometry, x in pairs]
+        if held is not None:
+            masks = zip(space.boxes, space.split(held.to(space.dtype), values), strict=True)
+            self.factors = [
+                Face(factor, mask != 0) if is_box else factor
+                for factor, (is_box, mask) in zip(self.factors, masks, strict=True)
+            ]
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         if self.space.dimension is None:  # It is the same at every point.
             pairs = zip(self.space.geometries, self._points, strict=True)
             self.space.dimension = sum(g.manifold.tangent_dimension(x) for g, x in pairs)
-        return self.space.dimension
+        if self._held is None or self.space.bounds is None:
+            return self.space.dimension
+        return self.space.dimension - int((self._held & ~self.space.bounds.fixed).sum())
 
     def project(self, flat: Tensor) -> Tensor:
         if shape := self.space.single_shape:

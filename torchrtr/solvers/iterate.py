@@ -88,7 +88,8 @@ class Iterate:
             is_shared = is_whole and self.point.second_order
             return self.hessian if is_shared else Hessian(self.point, for_steps=True)
         smaller = self.point.objective.with_closure(self.hessian_closure)
-        return Hessian(Point(smaller, self.point.values, second_order=True), for_steps=True)
+        point = Point(smaller, self.point.values, second_order=True)
+        return Hessian(point.on_face(self.point.held), for_steps=True)
 
     @cached_property
     def curvature_along_gradient(self) -> float:
