@@ -178,14 +178,19 @@ class Structure:
     def _assemble(self, parts: list[_Parts]) -> Assembled:
         diagonals = list(zip(*(each.diagonals for each in parts), strict=True))
         couplings = zip(*(each.couplings for each in parts if each.couplings), strict=True)
-        blocks = [_total(each) / 2 for each in diagonals] + list(map(_total, couplings))
-        values = torch.cat([each.flatten() for each in blocks]).numpy()
         # Parts that cancel leave their rounding errors, which must not pass for small units.
         sizes = np.concatenate(
             [_total([x.diagonal(0, 1, 2).abs() for x in each]).flatten() for each in diagonals]
         )
         is_known = sizes > self._point.tiny
         sizes[~is_known] = sizes[is_known].min(initial=math.inf) if is_known.any() else 1.0
+        own = [_total(each) for each in diagonals]
+        for k, size in enumerate(torch.from_numpy(sizes).split(self._lengths)):
+            if self._point.space.boxes[k]:  # A held entry's row is that of a variable at rest.
+                is_held = ~self._nodes[k].basis.any(2)
+                own[k] = size.view_as(is_held).diag_embed().where(is_held[..., None], own[k])
+        blocks = [each / 2 for each in own] + list(map(_total, couplings))
+        values = torch.cat([each.flatten() for each in blocks]).numpy()
         return Assembled(BlockMatrix(self._lazy.pattern, values), sizes)
 
     @cached_property

@@ -33,7 +33,8 @@ class Nodes(NamedTuple):
     """One parameter's nodes.
 
     Attributes:
-        basis: for each node, orthonormal rows that span its tangent space, in coordinates.
+        basis: for each node, orthonormal rows that span its tangent space, in coordinates. An entry
+            that is held on the wall of a `Box` has a row of zeros.
         vectors: the same as tangent vectors.
         is_flat: whether both are the identity.
     """
@@ -89,6 +90,8 @@ def _cut_into(point: Point, index: int, number: int) -> Nodes | None:
     x, tangent = point.values[index], point.tangent
     entries = real_entries(x) // number
     dimension, rest = divmod(point.space.geometries[index].manifold.tangent_dimension(x), number)
+    if point.space.boxes[index]:  # Held entries keep their places, so that the pattern stays.
+        dimension, rest = entries, 0
     if rest or not dimension or entries > MOST_ENTRIES:
         return None
     units = torch.eye(entries, dtype=torch.float64, device="cpu").expand(number, -1, -1)
@@ -96,7 +99,7 @@ def _cut_into(point: Point, index: int, number: int) -> Nodes | None:
         return Nodes(units, units, is_flat=True)
     factor = tangent.factors[index]
     projectors = as_blocks(tangent.on_stacks(index, factor.project, as_stack(units, x)), number)
-    basis = _basis_of(projectors, dimension)
+    basis = projectors if point.space.boxes[index] else _basis_of(projectors, dimension)
     vectors = tangent.on_stacks(index, factor.vector, as_stack(basis, x))
     nodes = Nodes(basis, as_blocks(vectors, number).contiguous(), is_flat=False)
 
