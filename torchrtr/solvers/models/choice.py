@@ -8,6 +8,7 @@ from ...linalg.equilibration import equilibrate
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...objective import Point
 from ...objective.hessian import Hessian
+from .bounded import BoundedModel
 from .dense import DenseModel
 from .diagonal import DiagonalModel
 from .model import Model
@@ -78,11 +79,27 @@ def choose_model(
     preconditioner: Operator | None = None,
     line: Line | None = None,
 ) -> Model:
-    """With a `line`, steps keep to it."""
+    """With a `line`, steps keep to it. In a `Box`, each face that a step meets gets a model."""
+
+    def choose(point: Point, hessian: Hessian) -> Model:
+        return _on_a_face(point, hessian, allowed, seeds, preconditioner, line)
+
+    model = choose(point, hessian)
+    return BoundedModel(model, point.room, choose) if point.room else model
+
+
+def _on_a_face(
+    point: Point,
+    hessian: Hessian,
+    allowed: Allowed,
+    seeds: tuple[int, ...],
+    preconditioner: Operator | None,
+    line: Line | None,
+) -> Model:
     if line:
         return LineModel(point, hessian, seeds, line)
     dimension = point.tangent.dimension
-    fits = dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
+    fits = fits_a_dense_model(point)
     is_small = 0 < dimension <= allowed.dense_up_to
     # Near a solution a small matrix is quicker, and resolves more.
     may_be_sparse = point.sums and allowed.sparse_up_to and (allowed.gauss_newton or not is_small)
@@ -100,6 +117,11 @@ def choose_model(
         return dense
     fallback = dense if fits else None
     return DiagonalModel(point, hessian, operator, scaling, allowed.max_products, fallback)
+
+
+def fits_a_dense_model(point: Point) -> bool:
+    dimension = point.tangent.dimension
+    return dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
 
 
 def _from_the_structure(

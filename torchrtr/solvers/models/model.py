@@ -109,15 +109,8 @@ class Model(ABC):
             length = 2 * math.sqrt(self.point.grad_norm) / math.sqrt(sigma)
             return min(length, self.point.step_limit, self.point.largest_length)
 
-        def step_for(sigma: float) -> ModelStep:
-            """The longest step whose penalty takes back at most a third of its decrease."""
-            step = path.step(reach(sigma))
-            while sigma * step.length * step.length * step.length > step.decrease > 0:
-                step = path.step(step.length / 2)
-            return step.penalized(sigma)
-
         path = self.path(reach(sigma), subproblem)
-        return step_for
+        return lambda sigma: cubic_step_along(path, reach(sigma), sigma)
 
     @abstractmethod
     def newton(self, noise: float) -> Newton:
@@ -183,6 +176,19 @@ class _BetterOf(NamedTuple):
         steps = self.path.step(radius), self.cauchy.step(radius)
         best = max(steps, key=lambda step: step.decrease)
         return replace(best, on_boundary=any(step.on_boundary for step in steps))
+
+
+def is_outweighed(step: ModelStep, sigma: float) -> bool:
+    """Whether the penalty σ‖η‖³/3 takes back more than a third of the step's decrease."""
+    return sigma * step.length * step.length * step.length > step.decrease > 0
+
+
+def cubic_step_along(path: Path, longest: float, sigma: float) -> ModelStep:
+    """The longest step that its penalty does not outweigh."""
+    step = path.step(longest)
+    while is_outweighed(step, sigma):
+        step = path.step(step.length / 2)
+    return step.penalized(sigma)
 
 
 def eigenvalue_margin(accuracy: float, epsilon: float) -> float:

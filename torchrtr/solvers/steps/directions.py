@@ -67,7 +67,9 @@ class RelatedDirections(LineSearchSolver):
         after, t = move.point, move.details.step_size
         assert after is not None
         assert t is not None
-        step = after.tangent.project(t * direction)
+        # The pair tells the curvature of the face on which the step was taken.
+        after, step = after.on_face(point.held), t * direction
+        step = after.tangent.project(point.room.cut(step) if point.room else step)
         change = after.gradient - after.tangent.project(point.gradient)
         state.memory, state.step_size = self._learn(memory, step, change, point)
         # The guess came from the point's norm, which says nothing if the origin is far off.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...linalg.norms import norm
 from ...objective import Point
 from ..iterate import STEP_TOO_SMALL, Iterate, Stall
 from ..result import StepDetails
@@ -38,25 +39,31 @@ class LineSearch:
         point, judge = iterate.point, iterate.judge
         largest = direction.abs().max()  # Keeps the products below in range.
         scaled = direction / largest
-        unit, norm, slope = torch.stack(
+        unit, size, slope = torch.stack(
             [largest, scaled.norm(), point.gradient.dot(scaled)]
         ).tolist()
         if not slope < 0:
             return None
-        length = unit * norm
+        length = unit * size
         t = min(initial, self.longest_step(point) / length)
 
         for trials in itertools.count(1):
             step, promise = t * direction, -t * unit * slope
             if judge.is_hopeless(promise) or point.is_negligible(step, t * length):
                 break
+            if point.room and point.room.is_left_by(step):  # Search along its projection.
+                step = point.room.cut(step)
+                promise = -point.gradient.double().dot(step.double()).item()
+                if not promise > 0:
+                    t *= self.tau
+                    continue
             trial = point.retract(step)
             gain = judge.gain(trial, step, promise, enough=self.c1, linear=True)
             if gain.ratio >= max(self.c1, 0 if gain.above_noise else _SHARE_AT_ROUNDING_LEVEL):
                 details = StepDetails(
                     kind=kind,
                     accepted=True,
-                    step_norm=t * length,
+                    step_norm=norm(step) if point.room else t * length,
                     step_size=t,
                     inner_iterations=trials,
                 )
