@@ -1,5 +1,6 @@
 """What is known of a candidate. Each piece is measured when it is first needed, and once."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +13,7 @@ from ..._support.random import private_generator
 from ...linalg.operator import SmallestEigenvalue
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...manifolds._formulas.smooth import real_product
+from ...objective.hessian import Hessian
 from ...objective.noise import (
     ROUNDINGS,
     VANISHED,
@@ -28,6 +30,7 @@ from ..models.checked import Checked, checked_model, holds_along
 from ..models.choice import for_a_verdict
 from ..models.model import Model, Newton, Softest
 from ..steps.solver import Solver
+from .corners import firmly_held
 from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR, Tolerances
 
 # Random roundings to average over. A single one could miss the stiff directions.
@@ -64,6 +67,25 @@ class Evidence:
         self._checked = iterate.model
         # New random vectors at each iteration: the point must not depend on those in use.
         self._seeds = tolerances.seed, solver.state.iteration
+
+    def on_face(self, held: Tensor) -> "Evidence":
+        """With the curvature of another face of a `Box`. The cost's noise carries over."""
+        if self.point.held is None or torch.equal(held, self.point.held):
+            return self
+        noise, twin = self.noise, copy.copy(self)
+        twin.point, twin._hessian = self.point.on_face(held), self._hessian.on_face(held)
+        twin.noise, twin._checked = noise, None
+        return twin
+
+    @property
+    def firmly_held(self) -> Tensor:
+        noise = self.noise + self.point.epsilon**2 * self.descent
+        eps_g = self.tolerances.eps_g or 0.0
+        return firmly_held(self._hessian, noise, eps_g if eps_g < math.inf else 0.0, *self._seeds)
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        return self.iterate.hessian
 
     @property
     def checked(self) -> Checked:
@@ -186,6 +208,13 @@ class Evidence:
             lambda found: found.direction(),
         )
 
+    @property
+    def has_clear_saddle(self) -> bool:
+        """Whether some curvature is below rounding, and below -eps_h if that was given."""
+        if eps_h := self.tolerances.eps_h:
+            return self.lowest(eps_h).value < -eps_h
+        return self.softest().scaled_value < -(self.point.epsilon**CLEARLY_NEGATIVE)
+
     def is_contradictory(self, softest: Softest) -> bool:
         """Whether it is finite differences that show a plain saddle, where the costs show none."""
         return (
@@ -208,7 +237,7 @@ class Evidence:
             is_free_of_units=self.tolerances.has_a_default,
             most_products=self._solver.state.most_products,
         )
-        return checked_model(self.iterate.hessian, allowed, *self._seeds)
+        return checked_model(self._hessian, allowed, *self._seeds)
 
     def _confirmed(
         self, find: Callable[[], _Eigenpair], vector: Callable[[_Eigenpair], Tensor]

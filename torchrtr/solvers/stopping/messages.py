@@ -13,6 +13,11 @@ _AT_THE_BOUNDARY = (
     "The point is as near to the manifold's boundary as its dtype allows, so the lowest cost may "
     "lie on it."
 )
+OPEN_CORNER = (
+    "Some curvature is negative, and the active constraints do not rule out that it leads lower: "
+    "too many of them have no multiplier, or their gradients are dependent. No lower point was "
+    "found. Start again a little way off, or drop redundant constraints."
+)
 MAX_ITER = Verdict("max_iter", f"Reached max_iter. Raise it, {_GO_ON}.")
 MAX_TIME = Verdict("max_time", f"Reached max_time. Raise it, {_GO_ON}.")
 MANY_REJECTIONS = Verdict(
@@ -60,6 +65,11 @@ def undecided(tolerances: Tolerances, eps_h: float | None) -> Verdict:
         f"{established} Lanczos could not rule out an eigenvalue below -{eps_h:.3g}. "
         "Raise max_lanczos, or loosen eps_h.",
     )
+
+
+def open_corner(tolerances: Tolerances) -> Verdict:
+    established = claim(tolerances._replace(eps_h=math.inf)).message
+    return Verdict("first_order", f"{established} {OPEN_CORNER}")
 
 
 def out_of_reach(point: Point, eps_g: float, error: float) -> Verdict:

@@ -5,12 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg.dense import diagonalize
 from ...linalg.norms import norm
 from ...manifolds._formulas.smooth import real_product
 from ...objective import Point
 from ...objective.noise import GROWTH, ROUNDINGS, rounding_noise
 from ..iterate import Probe
+from ..models.choice import fits_a_dense_model
 from ..models.model import Softest
+from .corners import Corner, along_a_bend, loose_sides, loose_walls, search_the_cone
 from .evidence import Evidence
 from .searches import MOST_TRIALS, WIDEST_RANGE, by_costs, by_slopes, is_clearly_lower, is_lower
 from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR, MISJUDGED
@@ -23,6 +26,24 @@ def off_a_ridge(evidence: Evidence) -> Probe | None:
         return None
     length = norm(point.displacement(lowest))
     return Probe(lowest.with_second_order() if point.second_order else lowest, length)
+
+
+def onto_the_walls(evidence: Evidence) -> Probe | None:
+    """The Newton step, if it ends on a new wall of a `Box` and the cost does not rise."""
+    point, step = evidence.point, evidence.newton.step
+    if not (point.room and point.room.is_reached_by(step) and norm(step) <= evidence.longest):
+        return None
+    trial = point.retract(step)
+    if trial is None or trial.loss > point.loss + evidence.noise or not trial.is_finite:
+        return None
+    # Without a gain, only a growing number of entries on walls is sure to end.
+    is_progress = _on_walls(trial) > _on_walls(point) or is_lower(point, trial, evidence.noise)
+    return Probe(trial, norm(step)) if is_progress else None
+
+
+def _on_walls(point: Point) -> int:
+    assert point.space.bounds is not None
+    return int(point.space.bounds.inward(point.flat_values).count_nonzero())
 
 
 def along_newton(evidence: Evidence) -> Probe | None:
@@ -131,11 +152,28 @@ def along_curvature(evidence: Evidence, softest: Softest) -> Probe | None:
     return by_slopes(point, unit, *lengths(least), least, rise)
 
 
+def out_of_a_corner(evidence: Evidence) -> Corner:
+    """Along negative curvature that the walls of a `Box` leave open."""
+    point, eps_h = evidence.point, evidence.tolerances.eps_h
+
+    def search(unit: Tensor, curvature: float) -> Probe | None:
+        return along_a_bend(point, unit, curvature, evidence.noise, evidence.longest)
+
+    if fits_a_dense_model(point):
+        spectrum = diagonalize(evidence.model.operator)
+        return search_the_cone(spectrum, loose_walls(point, spectrum), eps_h, search)
+    softest = evidence.softest()  # The retraction cuts off what is not feasible.
+    probe = search(softest.direction(), softest.curvature) if softest.curvature < 0 else None
+    return Corner(probe, is_decided=probe is not None)
+
+
 def where_flat(evidence: Evidence, softest: Softest) -> Probe | None:
     """For descent of a higher order, as x³ has at 0: along a flat direction, and a random one."""
     point, directions = evidence.point, [] if softest.flat is None else [softest.flat]
     if not (_has_own_eps_g(evidence) or evidence.glance.rises):
         directions.append(evidence.model.sample())
+    if point.room and directions and (sides := loose_sides(point)).any():
+        directions.append(directions[0].where(sides == 0, sides * directions[0].abs()))
     for direction in directions:
         length, least = norm(direction), _least_decrease(evidence)
         shortest = min(length * math.sqrt(least), point.epsilon**0.5 * point.size)

@@ -14,6 +14,7 @@ from ..iterate import Eigenstep, Iterate, Probe
 from ..steps.solver import Solver
 from . import messages, probes
 from .candidates import default_eps_g, gradient_error
+from .corners import loose_sides
 from .decisions import UNTESTED, Continue, Curvature, Decision, Follow, Jump, Rescale, Stop, Verdict
 from .evidence import Evidence
 from .thresholds import Tolerances
@@ -59,9 +60,10 @@ class CriticalPointRule:
         evidence = Evidence(iterate, self.solver, self.tolerances, eps_g, claims=self.claims)
         try:
             decision = (
-                self._test_smoothness(evidence)
+                self._test_walls(evidence)
+                or self._test_smoothness(evidence)
                 or self._test_decrement(evidence)
-                or self._test_curvature(evidence)
+                or self._test_critical_cone(evidence)
             )
         except NonFiniteProductError:
             if self.solver.second_order and not iterate.stall:
@@ -74,6 +76,11 @@ class CriticalPointRule:
         if isinstance(decision, Stop) and decision.verdict.status != "stalled":
             eps_g = max(eps_g, iterate.point.grad_norm)
         return replace(decision, eps_g=eps_g, survey=evidence.known_survey)
+
+    def _test_walls(self, evidence: Evidence) -> Decision | None:
+        """In a `Box`, entries that belong on a wall are put there, however little that gains."""
+        is_asked = evidence.point.room and self.has_default_eps_g and evidence.point.grad_norm > 0
+        return Jump(probe) if is_asked and (probe := probes.onto_the_walls(evidence)) else None
 
     def _test_smoothness(self, evidence: Evidence) -> Decision | None:
         """Derivatives say nothing at a kink, or if they are not the cost's."""
@@ -114,6 +121,22 @@ class CriticalPointRule:
         if not self.has_default_eps_g:
             return not evidence.is_small
         return not evidence.is_settled or (not stall and evidence.slopes_show_a_gain)
+
+    def _test_critical_cone(self, evidence: Evidence) -> Decision:
+        """In a `Box`, curvature also counts on the way off a wall that has no multiplier."""
+        if self.tolerances.eps_h == math.inf or evidence.point.held is None:
+            return self._test_curvature(evidence)
+        wide = evidence.on_face(evidence.firmly_held)
+        is_loose = loose_sides(wide.point) != 0
+        if not (is_loose.any() and wide.has_clear_saddle):
+            return self._test_curvature(wide)
+        corner = probes.out_of_a_corner(wide)
+        if corner.probe:
+            return Jump(corner.probe)
+        decision = self._test_curvature(evidence.on_face(evidence.point.held | is_loose))
+        if corner.is_decided or not (isinstance(decision, Stop) and decision.verdict.converged):
+            return decision
+        return replace(decision, verdict=messages.open_corner(self.tolerances))
 
     def _test_curvature(self, evidence: Evidence) -> Decision:
         """The last test. A stall gets it too: it may be a saddle whose gradient is only noise."""
