@@ -164,6 +164,14 @@ def _direction(point: Point, seed: int) -> Tensor:
     """A random unit tangent vector; zero in dimension 0."""
     check_integer("seed", seed, 0)
     vector = point.tangent.sample(private_generator(point.space.device, seed))
+    if room := point.room:  # In a Box, each entry keeps to its room. One on a wall heads inside.
+        near, far = (
+            room.above.minimum(-room.below),
+            room.below.clamp_min(-1) + room.above.clamp_max(1),
+        )
+        vector = torch.where(
+            near > point.epsilon * far.abs(), near.clamp_max(1) * vector, far * vector.abs()
+        )
     return vector / vector.norm() if point.tangent.dimension else torch.zeros_like(vector)
 
 
@@ -176,7 +184,8 @@ def _taylor_check(subject: str, point: Point, u: Tensor, curvature: float | None
     for power in range(math.ceil(-4 * math.log10(point.epsilon))):
         t = longest * 10 ** (-power / 4)
         # On one side the error's next two orders can cancel; on the other they then add up.
-        trials = {side: point.retract(side * u, second_order=False) for side in (t, -t)}
+        sides = [side for side in (t, -t) if not (point.room and point.room.is_left_by(side * u))]
+        trials = {side: point.retract(side * u, second_order=False) for side in sides}
         misses = [
             abs(trial.loss - point.loss - side * slope_along - t * t * (curvature or 0) / 2)
             for side, trial in trials.items()
