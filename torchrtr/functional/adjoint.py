@@ -6,7 +6,7 @@ from torch import Tensor
 from ..objective.batch import BatchPoint
 from ..objective.space import Values
 from ..solvers.batch.models import BatchModel
-from ..solvers.batch.polish import MOST_DISTORTION
+from ..solvers.batch.polish import shows_a_boundary
 
 # Each ends the sentence "The problem ...".
 FLAT = (
@@ -15,10 +15,14 @@ FLAT = (
 )
 NOT_SOLVED = "has a Hessian that is too ill-conditioned to solve with. Rescale it"
 DEGENERATE = (
-    "ends on the boundary of its manifold, or where the Hessian does not settle, as for x**4 at 0. "
-    "Add a term that makes the minimum regular, such as a small -logdet(x) or ridge, or lower eps_g"
+    "ends where the Hessian does not settle, as for x**4 at 0. Add a term that makes the minimum "
+    "regular, such as a small ridge"
 )
-MAY_BE_ROUNDING = FLAT, NOT_SOLVED, DEGENERATE
+ON_THE_BOUNDARY = (
+    "ends on the boundary of its manifold, or too near it for the accuracy of the solve. Add a "
+    "term that keeps the minimum inside, such as a small -logdet(x), or lower eps_g"
+)
+MAY_BE_ROUNDING = FLAT, NOT_SOLVED, DEGENERATE, ON_THE_BOUNDARY
 # A component along a flat direction below this times the point's relative error counts as 0.
 _LEAKAGE = 100
 
@@ -44,13 +48,13 @@ def solve_adjoint(
         ignored = least.clamp_min(point.epsilon**0.5)
         found = model.solve_closely(vector, (least / _LEAKAGE**0.5).clamp_max(0.5), ignored)
         is_flat = is_flat | (found.flat_share > ignored)
-        for direction, size in ((found.vector, scale), (model.sample(), 1.0)):
-            is_biased |= model.scaled_norm(point.bias(direction)) > MOST_DISTORTION * size
+        is_biased = shows_a_boundary(model, found.vector, scale)
+        is_biased |= shows_a_boundary(model, model.sample())
         vector, is_solved = found.vector, found.is_complete
     failures = {
         FLAT: is_flat,
         NOT_SOLVED: ~is_flat & ~is_solved,
-        DEGENERATE: ~is_flat & is_solved & is_biased,
+        ON_THE_BOUNDARY: ~is_flat & is_solved & is_biased,
     }
     is_right = asked & ~is_flat & is_solved & ~is_biased
     vector = (vector * (unit / point.units[:, None])).where(is_right[:, None], 0)

@@ -24,7 +24,7 @@ from ..solvers.batch.factored import FactoredModel
 from ..solvers.batch.loop import chunk_size
 from ..solvers.batch.models import BatchModel, batch_model, entries_per_problem
 from ..solvers.batch.polish import polish
-from .adjoint import DEGENERATE, MAY_BE_ROUNDING, solve_adjoint
+from .adjoint import DEGENERATE, MAY_BE_ROUNDING, ON_THE_BOUNDARY, solve_adjoint
 from .problem import solving_modes
 
 _NOT_CONVERGED = "did not converge, so the solution has no derivative. Look at `message`"
@@ -131,9 +131,9 @@ class _Graph:
         for has_hessian in (True, False):
             rows = (solved.converged & (solved.has_hessian == has_hessian)).nonzero()[:, 0]
             for some in rows.split(size) if len(rows) else ():
-                if has_hessian:
-                    self._polish(self._evaluated(some))
-                self.points.append((self._evaluated(some), has_hessian))
+                vanished = self._polish(self._evaluated(some)) if has_hessian else None
+                self.points.append((point := self._evaluated(some), has_hessian))
+                point.vanished = vanished
 
     def _evaluated(self, rows: Tensor) -> BatchPoint:
         values = [x[rows] for x in self.solved.values]
@@ -145,16 +145,23 @@ class _Graph:
         return batch_model(point, self.dimension, generator)
 
     @torch.no_grad()
-    def _polish(self, point: BatchPoint) -> None:
-        values, is_degenerate, is_saddle = polish(
+    def _polish(self, point: BatchPoint) -> Tensor | None:
+        """Returns the entries that have vanished."""
+        found = polish(
             point,
             partial(self._model, private_generator(point.space.device, "polish")),
             may_step=not self.solved.has_own_eps_g,
             is_certified=self.solved.is_certified,
         )
-        self._note(self._defects, point, {DEGENERATE: is_degenerate, _SADDLE: is_saddle})
-        for stored, x in zip(self.solved.values, values, strict=True):
+        defects = {
+            DEGENERATE: found.is_degenerate,
+            ON_THE_BOUNDARY: found.is_biased,
+            _SADDLE: found.is_saddle,
+        }
+        self._note(self._defects, point, defects)
+        for stored, x in zip(self.solved.values, found.values, strict=True):
             stored[point.rows] = x
+        return found.vanished
 
     def _note(self, masks: dict[str, Tensor], point: BatchPoint, found: dict[str, Tensor]) -> None:
         for reason, mask in found.items():

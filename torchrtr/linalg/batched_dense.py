@@ -17,6 +17,9 @@ _LEFT_OVER = 0.01
 class Spectra(NamedTuple):
     """For each problem, directions dₖ with ⟨dⱼ, H dₖ⟩ = valuesₖ δⱼₖ.
 
+    The basis of a problem with fewer dimensions than the others is padded with zero vectors. Those
+    have the value 1, and add nothing to any sum over the directions.
+
     Attributes:
         resolution: a value below this may be only rounding error.
         stiffness: for each coordinate, about Hᵢᵢ; zero for those that follow from the others.
@@ -46,9 +49,10 @@ class Spectra(NamedTuple):
         )
         lowest = 1 / eigvalsh(half @ half.mT)[:, -1]
         if (others := self.values[:, 0] <= 0).any():
-            lengths = norms(self.basis[others])[..., None]
+            is_padding = ~self.basis[others].any(2)
+            lengths = norms(self.basis[others]).masked_fill(is_padding, 1)[..., None]
             basis, matrix = self.basis[others] / lengths, self.matrix[others] / lengths / lengths.mT
-            root = torch.linalg.cholesky_ex(basis @ basis.mT).L
+            root = torch.linalg.cholesky_ex(basis @ basis.mT + is_padding.diag_embed()).L
             half = torch.linalg.solve_triangular(root, matrix, upper=False)
             whole = torch.linalg.solve_triangular(root, half.mT, upper=False)
             lowest[others] = eigvalsh(whole.nan_to_num(0, 0, 0))[:, 0]
@@ -62,53 +66,70 @@ def diagonalize(
     like: Tensor,
     dimension: int,
     accuracy: float,
+    *,
+    has_faces: bool = False,
 ) -> Spectra:
-    """`hessian` and `term` may leave parts outside the range of `project`."""
-    basis, coordinates, spans = _coordinate_basis(project, like, dimension)
+    """`hessian` and `term` may leave parts outside the range of `project`.
+
+    With `has_faces`, that range has its own dimension in each problem.
+    """
+    basis, coordinates, spans = _coordinate_basis(project, like, dimension, has_faces)
     matrix, terms = (
         basis @ torch.stack([apply(vector) for vector in basis.unbind(1)], dim=2)
         for apply in (hessian, term)
     )
+    is_used = basis.any(2)
+    if has_faces:
+        matrix = matrix + (~is_used).diag_embed()
     sizes = matrix.abs() + terms.abs() + (matrix - matrix.mT).abs() / (ENTRY_ERROR * accuracy)
     is_valid = spans & sizes.sum((1, 2)).isfinite()
     if not is_valid.all():
         matrix[~is_valid] = sizes[~is_valid] = torch.eye(
-            dimension, dtype=like.dtype, device=like.device
+            basis.shape[1], dtype=like.dtype, device=like.device
         )
         basis = basis.nan_to_num(0, 0, 0)
     scales = ruiz_scales(sizes.maximum(sizes.mT), torch.finfo(like.dtype).tiny ** 0.5)[..., None]
     matrix, basis = scales * (matrix + matrix.mT) / 2 * scales.mT, scales * basis
     values, rotation = eigh(matrix)
     resolution = ENTRY_ERROR * accuracy * values.abs().amax(1).clamp_min(1)
-    stiffness = torch.zeros_like(like).scatter_(1, coordinates, scales[..., 0] ** -2)
+    stiffness = torch.zeros_like(like).scatter_add_(1, coordinates, is_used / scales[..., 0] ** 2)
     return Spectra(values, rotation.mT @ basis, resolution, stiffness, is_valid, basis, matrix)
 
 
 def _coordinate_basis(
-    project: Operator, like: Tensor, dimension: int
+    project: Operator, like: Tensor, dimension: int, has_faces: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Projections of the coordinate vectors that pivoted Cholesky picks, and their numbers.
 
-    Also whether they span the projector's range, which near a boundary can gain a direction.
+    Also whether they span the projector's range.
     """
     count, size = like.shape
     identity = torch.eye(size, dtype=like.dtype, device=like.device)
     if dimension == size:
         numbers = torch.arange(size, device=like.device).expand(count, -1)
-        return identity.expand(count, -1, -1), numbers, like.new_ones(count, dtype=torch.bool)
+        basis = identity.expand(count, -1, -1)
+        if has_faces:
+            basis = basis * project(torch.ones_like(like))[:, None]
+        return basis, numbers, like.new_ones(count, dtype=torch.bool)
     projector = torch.stack(
         [project(unit.expand(count, -1).contiguous()) for unit in identity], dim=1
     )
-    rows, chosen = torch.arange(count, device=like.device), []
+    rows, chosen, used = torch.arange(count, device=like.device), [], []
+    most = size if has_faces else dimension
     remaining, factor = (
         projector.diagonal(dim1=1, dim2=2).clone(),
-        like.new_zeros(count, dimension, size),
+        like.new_zeros(count, most, size),
     )
-    for k in range(dimension):
+    for k in range(most):
+        is_left = ~(remaining.sum(1) < 1 / 2)
+        if has_faces and k and not is_left.any():
+            break
         pivot, index = remaining.max(1)
         column = projector[rows, index] - (factor[rows, :k, index][:, None] @ factor[:, :k])[:, 0]
-        factor[:, k] = column / pivot.sqrt()[:, None]
+        factor[:, k] = (column / pivot.sqrt()[:, None]).where(is_left[:, None], 0)
         remaining -= factor[:, k].square()
         chosen.append(index)
+        used.append(is_left)
     coordinates = torch.stack(chosen, dim=1)
-    return projector[rows[:, None], coordinates], coordinates, remaining.sum(1) < _LEFT_OVER
+    basis = projector[rows[:, None], coordinates] * torch.stack(used, dim=1)[..., None]
+    return basis, coordinates, remaining.sum(1) < _LEFT_OVER

@@ -1,5 +1,6 @@
 """A cost written for one problem, evaluated on many: values, gradients and Hessian products."""
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from .._support.lazy import cached_property
 from ..linalg.batched import dot, norms
-from ..manifolds.tangent_space import Curvature
+from ..linalg.bounded import Room
+from ..manifolds.tangent_space import Curvature, TangentSpace
 from .batch_space import BatchSpace, BatchTangent
 from .closure import Gradients
 from .noise import expected_noise
@@ -19,6 +21,8 @@ BatchCost = Callable[[Tensor, Values], Tensor]
 
 # What a factorization or a geometry raises for one problem's data.
 DATA_ERRORS = (ValueError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+# What a point computes from its tangent space, and so anew on another face.
+_OF_THE_FACE = "held", "tangent", "_pulled_back", "gradient", "grad_norm", "_curvatures"
 
 
 class BatchObjective:
@@ -56,7 +60,11 @@ class BatchPoint:
     Attributes:
         order: 0 for the costs alone, 1 with gradients, 2 with Hessian products.
         leaves, losses, own_gradients: as autograd has them.
+        vanished: the active entries of manifolds such as `Simplex`. Once those are set, such a
+            manifold is seen as its flat face.
     """
+
+    vanished: Tensor | None = None
 
     def __init__(self, objective: BatchObjective, rows: Tensor, values: Values, order: int) -> None:
         self.objective, self.space, self.rows = objective, objective.space, rows
@@ -78,19 +86,27 @@ class BatchPoint:
         self.loss = self.loss / self.units
         return self.loss.isfinite() & slope.isfinite()
 
-    def moved(self, step: Tensor, order: int) -> "BatchPoint":
-        """The points that the steps lead to. The cost is inf where a step cannot be taken."""
+    def moved(self, step: Tensor, order: int, *, straight: bool = False) -> "BatchPoint":
+        """The points that the steps lead to. The cost is inf where a step cannot be taken.
+
+        Positive entries move `straight` after a primal-dual step, or along their face.
+        """
         space, can_move = self.space, norms(step).isfinite()
         for part, piece in zip(space.parts, step.split(space.sizes, dim=1), strict=True):
             if part.radius < math.inf:
                 can_move &= norms(piece) <= part.radius * (1 + space.epsilon**0.5)
+        is_straight = straight or self.vanished is not None
+        moves = [
+            part.advance if is_straight and is_interior else part.retract
+            for part, is_interior in zip(space.parts, space.interiors, strict=True)
+        ]
         triples = zip(
-            space.parts,
+            moves,
             self.values,
             self.tangent.vectors(step.where(can_move[:, None], 0)),
             strict=True,
         )
-        values = [part.retract(x, u) for part, x, u in triples]
+        values = [move(x, u) for move, x, u in triples]
         can_move &= space.flatten(values).sum(1).isfinite()
         if not can_move.all():
             values = chosen(can_move, values, self.values)
@@ -104,9 +120,58 @@ class BatchPoint:
             return self
         return BatchPoint(self.objective, self.rows[mask], [x[mask] for x in self.values], order)
 
+    def displacement(self, other: "BatchPoint") -> Tensor:
+        """The coordinates of other − self."""
+        pairs = zip(self.values, other.values, strict=True)
+        return self.tangent.coordinates([y - x for x, y in pairs])
+
     @cached_property
     def tangent(self) -> BatchTangent:
-        return BatchTangent(self.space, self.values)
+        return self.tangent_at(self.values)
+
+    def tangent_at(self, values: Values) -> BatchTangent:
+        """With this point's entries held."""
+        tangent = BatchTangent(self.space, values)
+        if self.held is not None:
+            tangent.hold(self.held, self.space.boxes)
+        if self.vanished is not None:
+            tangent.hold(self.vanished, self.space.interiors)
+        return tangent
+
+    @cached_property
+    def held(self) -> Tensor | None:
+        """The entries that stay on the walls of a `Box`; None if no part is in one."""
+        if (bounds := self.space.bounds) is None:
+            return None
+        return bounds.held(*map(self.space.flatten, (self.values, self.euclidean_gradient)))
+
+    @cached_property
+    def room(self) -> Room | None:
+        """The steps that stay within those walls."""
+        bounds = self.space.bounds
+        return bounds.room(self.space.flatten(self.values), self.space.epsilon) if bounds else None
+
+    def on_face(self, held: Tensor | None, vanished: Tensor | None = None) -> "BatchPoint":
+        """These points and their graph, with other entries held."""
+        _ = self.euclidean_gradient  # A graph gives it only once, so the two must share it.
+        twin = copy.copy(self)
+        for name in _OF_THE_FACE:
+            vars(twin).pop(name, None)
+        twin.held, twin.vanished = held, vanished
+        return twin
+
+    def with_barrier(self) -> "BatchPoint":
+        """With the primal-dual Hessian ∇²f + Diag(z/x), for the multipliers z of x ≥ 0.
+
+        Unlike the Riemannian one, it sees all that an entry near 0 can gain by growing.
+        """
+        twin = self.on_face(self.held)
+        parts = zip(twin.tangent.factors, self.euclidean_gradient, strict=True)
+        twin._curvatures = [
+            _barrier(factor, gradient) if is_interior else factor.curvature(gradient)
+            for (factor, gradient), is_interior in zip(parts, self.space.interiors, strict=True)
+        ]
+        return twin
 
     @cached_property
     def own_gradients(self) -> Gradients:
@@ -185,19 +250,14 @@ class BatchPoint:
         """The Christoffel term of Hess f[u], which is linear in the remaining gradient.
 
         It vanishes at a stationary point, but not on a boundary, where only the metric makes the
-        gradient small. Manifolds with flat faces are left out, since there it does not act along
-        the face.
+        gradient small. A flat face has none.
         """
         with torch.enable_grad():
             vectors = [torch.zeros_like(x, requires_grad=True) for x in self.values]
             coordinates = self.tangent.coordinates(vectors)
             slopes = torch.autograd.grad(coordinates, vectors, self.gradient * self.units[:, None])
-        terms = [
-            None if part.manifold.capabilities.has_boundary else factor.curvature(slope)
-            for part, factor, slope in zip(
-                self.space.parts, self.tangent.factors, slopes, strict=True
-            )
-        ]
+        pairs = zip(self.tangent.factors, slopes, strict=True)
+        terms = [factor.curvature(slope) for factor, slope in pairs]
         zeros = [torch.zeros_like(x) for x in self.values]
         return self.tangent.project(self._with_curvature(terms, u, zeros))
 
@@ -216,6 +276,11 @@ class BatchPoint:
         return [
             torch.zeros_like(x) if each is None else each.detach().to_dense() for each, x in pairs
         ]
+
+
+def _barrier(factor: TangentSpace, gradient: Tensor) -> Curvature:
+    multipliers = factor.reduced_costs(gradient).relu()
+    return lambda u, base: base + factor.pull_back(multipliers * (factor.vector(u) / factor.x))
 
 
 def chosen(mask: Tensor, first: Values, second: Values) -> Values:

@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.lazy import cached_property
 from .._support.precision import epsilon
 from .._support.random import generator_on
-from ..manifolds import Manifold
+from ..manifolds import Box, Manifold
 from ..manifolds.base import real_entries
 from ..manifolds.own_metric import tangent_space
 from ..manifolds.retraction import RetractionError
-from ..manifolds.tangent_space import Curvature, TangentSpace
+from ..manifolds.tangent_space import Curvature, Face, TangentSpace
+from .bounds import bounds_of
 from .space import Values
 
 
@@ -72,21 +74,27 @@ class Copies:
                 return torch.full_like(x, math.nan)
         return torch.cat([self.retract(*half) for half in zip(x.chunk(2), u.chunk(2), strict=True)])
 
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:
+        """x + u for positive entries, of which none shrinks by more than the dtype resolves."""
+        least = (epsilon(x) * x).clamp_min(torch.finfo(x.dtype).tiny)
+        return self.place((x + u).maximum(least), keeps_feasible=False)
+
     def rounding_scale(self, x: Tensor) -> Tensor:
         if self._stacked:
             return self._stacked.rounding_scale(x)
         return torch.stack([self.manifold.rounding_scale(each) for each in x])
 
-    def place(self, x: Tensor) -> Tensor:
+    def place(self, x: Tensor, *, keeps_feasible: bool = True) -> Tensor:
         """Feasible data as it is, other data projected, and NaN where there is no projection."""
         manifold, points = (self._stacked, x) if self._stacked else (self.manifold, x[0])
         try:
             if self._stacked or len(x) == 1:
-                return x if manifold.contains(points) else manifold.project(points).view_as(x)
+                is_kept = keeps_feasible and manifold.contains(points)
+                return x if is_kept else manifold.project(points).view_as(x)
         except ValueError:
             if len(x) == 1:
                 return torch.full_like(x, math.nan)
-        return torch.cat([self.place(half) for half in x.chunk(2)])
+        return torch.cat([self.place(half, keeps_feasible=keeps_feasible) for half in x.chunk(2)])
 
     def way_inside(self, x: Tensor, gradient: Tensor) -> Tensor | None:
         if self._stacked or type(self.manifold).way_inside is Manifold.way_inside:
@@ -118,6 +126,7 @@ class BatchSpace:
         device: where the flat vectors and the problems' numbers are. For parts on several devices
             it is the CPU, whose tensors alone can index those of any other.
         step_limit: as for one problem, the largest of the retractions' radii.
+        boxes, interiors: which parts lie in a `Box`, and which have entries that can tend to 0.
     """
 
     def __init__(self, manifolds: Sequence[Manifold], examples: Values) -> None:
@@ -130,6 +139,20 @@ class BatchSpace:
         self.device = devices.pop() if len(devices) == 1 else torch.device("cpu")
         self.epsilon = max(map(epsilon, examples))
         self.step_limit = max(part.radius for part in self.parts)
+        self.boxes = [isinstance(manifold, Box) for manifold in manifolds]
+        self.interiors = [manifold.capabilities.has_boundary for manifold in manifolds]
+        self.bounds = (
+            bounds_of(manifolds, examples, self.device, torch.float64) if any(self.boxes) else None
+        )
+
+    @cached_property
+    def interior_entries(self) -> Tensor:
+        pairs = zip(self.sizes, self.interiors, strict=True)
+        return torch.cat([torch.full((size,), flag, device=self.device) for size, flag in pairs])
+
+    @property
+    def has_walls(self) -> bool:
+        return any(self.boxes) or any(self.interiors)
 
     def dimension_at(self, point: Values) -> int:
         pairs = zip(self.parts, point, strict=True)
@@ -157,6 +180,12 @@ class BatchTangent:
     def __init__(self, space: BatchSpace, values: Values) -> None:
         self._space, self._points = space, values
         self.factors = [part.tangent(x) for part, x in zip(space.parts, values, strict=True)]
+
+    def hold(self, held: Tensor, parts: Sequence[bool]) -> None:
+        """Restrict these parts to the faces on which the `held` entries stay."""
+        for k, mask in enumerate(self._space.split(held.double())):
+            if parts[k]:
+                self.factors[k] = Face(self.factors[k], mask != 0)
 
     def project(self, flat: Tensor) -> Tensor:
         return self._space.flatten(self._each("project", self._space.split(flat)))

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ..._support.lazy import cached_property
-from ...linalg.batched import dot, norms
+from ...linalg.batched import Steps, dot, norms
+from ...linalg.bounded import within_bounds
 from ...manifolds._formulas.smooth import real_product
 from ...objective.batch import BatchPoint
 from ...objective.hessian_check import TOLERANCE
 from ...objective.noise import GROWTH, ROUNDINGS, simpson_rise
 from ...objective.premises import MARGIN
+from ..stopping.corners import is_faint
 from ..stopping.thresholds import MISJUDGED, Tolerances
-from .models import batch_model
+from .models import BatchModel, KrylovModel, Solutions, batch_model
 
 # The search along a flat direction crosses ten orders in these steps.
 _STRIDE, _MOST_LENGTHS = 8.0, 12
@@ -58,33 +60,89 @@ class BatchEvidence:
 
     def decrement(self) -> Decrement:
         point, model = self.point, self.model
+        if any(point.space.interiors):
+            model = self._model_at(point.with_barrier())
         slope = model.scaled_norm(point.gradient)
         tolerance = ((model.resolution * self._harmless).sqrt() / slope).clamp(point.epsilon, 0.5)
-        newton = model.solve(point.gradient, tolerance.nan_to_num(0.5))
-        decrement = dot(point.gradient, newton.vector) / 2
+        newton, decrement = self._newton(model, tolerance.nan_to_num(0.5))
         # The noise of the cost without its constant, which the slopes can still resolve.
         own_noise = point.epsilon * model.energy.maximum(self._drop)
         is_short = (
             newton.vector.abs() <= ROUNDINGS * point.epsilon * point.tangent.magnitudes()
         ).all(1)
         is_settled = is_short | (decrement <= point.noise.minimum(own_noise))
-        is_faint = (slope * newton.flat_share).square() <= 2 * model.resolution * self._harmless
+        if point.room:  # An entry that belongs on a wall is put there, however little that gains.
+            is_settled &= ~point.room.is_reached_by(-newton.vector)
+        is_level = (slope * newton.flat_share).square() <= 2 * model.resolution * self._harmless
 
         is_improved, improved = ~is_settled & newton.is_complete, point
         if is_improved.any():
-            improved = point.moved(-newton.vector.where(is_improved[:, None], 0), order=0)
+            step = -newton.vector.where(is_improved[:, None], 0)
+            improved = point.moved(step, order=0, straight=True)
             fall = point.loss - improved.loss
             # Where terms cancel, the cost cannot show so small a gain.
             is_unseen = (
                 decrement.maximum(fall.abs()) <= point.noise + MARGIN * point.epsilon * self._drop
             )
-            is_improved &= (fall > decrement / 4) | is_unseen
-        is_settled &= is_faint & newton.is_complete
+            if point.space.has_walls:
+                # An entry whose optimum is a wall at 0 has no roundings of its own to be short of.
+                is_rounding = is_improved & (decrement <= self._harmless) & (fall <= point.noise)
+                is_settled |= is_rounding & (decrement > point.noise)
+            is_improved &= ((fall > decrement / 4) | is_unseen) & ~is_settled
+        is_settled &= is_level & newton.is_complete
         return Decrement(is_settled, is_improved, improved, newton.flat_part)
+
+    def _newton(self, model: BatchModel, tolerance: Tensor) -> tuple[Solutions, Tensor]:
+        """The Newton step within the walls of a `Box`, with its sign reversed, and its gain."""
+        point = model.point
+        newton = model.solve(point.gradient, tolerance)
+
+        def as_steps(found: Solutions, gradient: Tensor) -> Steps:
+            decrement = dot(gradient, found.vector) / 2
+            return Steps(-found.vector, decrement, ~self._all, found.is_complete)
+
+        def on_a_face(held: Tensor, gradient: Tensor, _: Tensor) -> Steps:
+            face = point.on_face(held if point.held is None else held | point.held)
+            face = face.with_barrier() if any(point.space.interiors) else face
+            return as_steps(self._model_at(face).solve(gradient, tolerance), gradient)
+
+        steps = as_steps(newton, point.gradient)
+        if point.room:
+            radius = torch.full_like(tolerance, math.inf)
+            steps = within_bounds(
+                steps, point.room, point.gradient, point.hessian, on_a_face, radius
+            )
+        return newton._replace(vector=-steps.vector, is_complete=steps.is_solved), steps.decrease
+
+    def _model_at(self, point: BatchPoint) -> BatchModel:
+        return batch_model(point, self.model.dimension, self._generator)
+
+    def on_the_critical_face(self) -> tuple["BatchEvidence", Tensor]:
+        """With only the entries held whose multipliers are beyond doubt, as for one problem.
+
+        Also the problems in which an entry on a wall is then free to leave it.
+        """
+        point, bounds = self.point, self.point.space.bounds
+        if bounds is None or point.held is None:
+            return self, ~self._all
+        every = point.on_face(bounds.fixed.expand_as(point.held))
+        scales = KrylovModel(every, self.model.dimension, self._generator).stiffness ** -0.5
+        noise = self._harmless + point.epsilon**2 * self._drop
+        is_loose = is_faint(every.gradient * scales, noise[:, None])
+        if (eps_g := self.tolerances.eps_g or 0.0) < math.inf:
+            is_loose |= every.gradient.abs() <= eps_g / point.units[:, None]
+        held = bounds.fixed | (point.held & ~is_loose)
+        is_cornered = ((bounds.inward(point.space.flatten(point.values)) != 0) & ~held).any(1)
+        if torch.equal(held, point.held):
+            return self, is_cornered
+        parts = self.model.dimension, self._drop, self.tolerances, self._generator
+        return BatchEvidence(point.on_face(held), *parts), is_cornered
 
     def is_smooth(self, asked: Tensor) -> Tensor:
         """Whether cost, gradient and Hessian agree, at one of the lengths that could suit."""
         point, passed = self.point, ~asked
+        if point.held is not None:  # At a vertex, nothing can move.
+            passed = passed | point.held.all(1)
         for scale in (point.noise / point.epsilon, self.model.energy, self._drop):
             if passed.all():
                 break

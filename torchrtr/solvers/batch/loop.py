@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._support.random import private_generator
 from ...linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
+from ...linalg.bounded import within_bounds
 from ...objective.batch import BatchObjective, BatchPoint
 from ...objective.closure import check_attached
 from ...objective.space import Values
@@ -186,14 +187,23 @@ class BatchTrustRegion:
         options, largest = self._options, self.state.largest_grad_norm[point.rows]
         enough = small_enough(eps_g, point.euclidean_grad_norm, point.epsilon)
         is_cauchy = options.region.subproblem == "cauchy"
-        return truncated_cg(
-            partial(point.rough_hessian, for_steps=True),
-            point.tangent.project,
-            point.gradient.where(mask[:, None], 0),
-            radius,
+        solve = partial(
+            truncated_cg,
+            hessian := partial(point.rough_hessian, for_steps=True),
             tolerance=inner_tolerance(point.grad_norm, largest, enough, point.epsilon),
             max_products=1 if is_cauchy else options.max_inner or 2 * self.dimension,
-            first_image=first_image,
+        )
+        project, gradient = point.tangent.project, point.gradient.where(mask[:, None], 0)
+        step = solve(project, gradient, radius, first_image=first_image)
+        if point.room is None:
+            return step
+        return within_bounds(
+            step,
+            point.room,
+            gradient,
+            lambda u: project(hessian(u)),
+            lambda held, *rest: solve(lambda u: project(u).masked_fill(held, 0), *rest),
+            radius,
         )
 
     def _is_rounding(self, point: BatchPoint, step: Steps, decrease: Tensor) -> Tensor:

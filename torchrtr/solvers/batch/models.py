@@ -146,6 +146,7 @@ class _Dense(BatchModel):
             point.gradient,
             self.dimension,
             point.epsilon,
+            has_faces=point.space.has_walls,
         )
 
     @property

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.batched import norms
+from ...linalg.batched import dot, norms
 from ...objective.batch import BatchPoint, chosen
 from ...objective.premises import MARGIN
 from ...objective.space import Values
+from .faces import identify
 from .models import MOST_LANCZOS_STEPS, BatchModel
 
 MOST_DISTORTION = 0.01
@@ -30,12 +31,16 @@ class Polished(NamedTuple):
 
     Attributes:
         is_degenerate: the Hessian does not settle as the point does.
+        is_biased: the same, and the cause is a curved boundary.
         is_saddle: it has a negative eigenvalue.
+        vanished: as in `BatchPoint`.
     """
 
     values: Values
     is_degenerate: Tensor
+    is_biased: Tensor
     is_saddle: Tensor
+    vanished: Tensor | None
 
 
 def polish(
@@ -49,14 +54,17 @@ def polish(
 
     Autograd loses the curvature of |r|² where r is exactly 0. Such a point is nudged off that spot.
     """
-    values = [x.clone() for x in start.values]
+    values, vanished = [x.clone() for x in start.values], None
+    if any(start.space.interiors):
+        values, vanished = identify(start, model_at, may_step=may_step)
     is_open = torch.ones_like(start.loss, dtype=torch.bool)
-    is_degenerate, is_saddle, was_nudged = (~is_open for _ in range(3))
+    is_degenerate, is_biased, is_saddle, was_nudged = (~is_open for _ in range(4))
     for round_ in range(_MOST_ROUNDS):
         rows = is_open.nonzero()[:, 0]
         point = start
-        if round_:
+        if round_ or vanished is not None:
             point = BatchPoint(start.objective, start.rows[rows], [x[rows] for x in values], 2)
+            point.vanished = None if vanished is None else vanished[rows]
         if not (model := model_at(point)).dimension:
             break
         moved, jumps = _nudged(point, model)
@@ -68,20 +76,29 @@ def polish(
         if round_ or not is_certified:
             is_saddle[rows] = model.curvatures(None, MOST_LANCZOS_STEPS).is_negative
         is_degenerate[rows], is_open[rows] = jumps | distorts, jumps | steps
+        if is_degenerate[rows].any():
+            is_biased[rows] = shows_a_boundary(model, model.sample())
         if not is_open.any():
             break
         for stored, x in zip(values, chosen(jumps | steps, moved, point.values), strict=True):
             stored[rows] = x
     return Polished(
         chosen(is_degenerate | is_saddle, start.values, values),
-        is_degenerate,
+        is_degenerate & ~is_biased,
+        is_degenerate & is_biased,
         is_saddle & ~is_degenerate,
+        vanished,
     )
+
+
+def shows_a_boundary(model: BatchModel, direction: Tensor, size: Tensor | float = 1.0) -> Tensor:
+    """Whether the gradient that a curved boundary leaves distorts a product of this size."""
+    return model.scaled_norm(model.point.bias(direction)) > MOST_DISTORTION * size
 
 
 def _nudged(point: BatchPoint, model: BatchModel) -> tuple[Values, Tensor]:
     """Points some roundings away, and whether the Hessian jumps on the way there."""
-    own = point.tangent.magnitudes()
+    own = _own_sizes(point)
     largest = own.amax(1, keepdim=True)
     sizes = own.where(own > 0, largest.where(largest > 0, 1))
     # Always upwards, so that a second nudge does not undo the first.
@@ -96,36 +113,37 @@ def _nudged(point: BatchPoint, model: BatchModel) -> tuple[Values, Tensor]:
     return nearby.values, jumps & nearby.loss.isfinite()
 
 
+def _own_sizes(point: BatchPoint) -> Tensor:
+    """What each coordinate's rounding is relative to. On a flat face, that is the entry itself."""
+    return point.position.where(point.space.interior_entries, point.tangent.magnitudes())
+
+
 def _newton_step(
     point: BatchPoint, model: BatchModel, asked: Tensor
 ) -> tuple[Values, Tensor, Tensor]:
     """Where the step leads; whether it is worth taking; whether it changes the Hessian much."""
-    # Entries on their way to a flat face never settle, and take no part in the derivative.
-    is_free = torch.cat(
-        [
-            asked.new_full((size,), not part.manifold.capabilities.has_boundary)
-            for part, size in zip(point.space.parts, point.space.sizes, strict=True)
-        ]
-    )
-    gradient = point.gradient * is_free
+    gradient, space = point.gradient, point.space
     tolerance = _NUDGE * point.epsilon / model.relative_gradient  # Down to the point's rounding.
     newton = model.solve(gradient, tolerance.clamp(point.epsilon**0.5, 0.5))
-    is_short = newton.vector.abs() <= _NUDGE * point.epsilon * point.tangent.magnitudes()
+    is_short = newton.vector.abs() <= _NUDGE * point.epsilon * _own_sizes(point)
     asked = asked & newton.is_complete & ~is_short.all(1)
     if not asked.any():
         return point.values, asked, asked
-    step = -newton.vector.where(asked[:, None] & is_free, 0)
+    step = -newton.vector.where(asked[:, None], 0)
     trial = point.moved(step, order=2)
+    if point.space.has_walls:  # Compare on the same face. A flat one keeps its coordinates, too.
+        triples = zip(point.values, trial.values, point.space.interiors, strict=True)
+        trial.tangent = point.tangent_at([x if is_flat else y for x, y, is_flat in triples])
     change = point.tangent.project(trial.hessian(trial.tangent.project(step))) - point.hessian(step)
-    share = model.scaled_norm(change * is_free) / model.scaled_norm(gradient)
+    share = model.scaled_norm(change) / model.scaled_norm(gradient)
     is_harmless = trial.loss <= point.loss + MARGIN * point.noise
     matters = share > point.epsilon**0.5
+    matters |= ((step.abs() > point.epsilon**0.5 * point.position) & space.interior_entries).any(1)
     for piece, place in zip(
         *(each.split(point.space.sizes, dim=1) for each in (step, point.position)), strict=True
     ):  # A parameter of little weight in the cost would not show in that overall share.
         matters |= norms(piece) > point.epsilon**0.5 * norms(place)
-    return (
-        trial.values,
-        asked & is_harmless & matters,
-        asked & ~(share <= MOST_DISTORTION),
-    )
+    # Only the curvature along the step counts. A step along a soft direction also turns the stiff
+    # ones a little, which shows in the whole product but changes no eigenvalue.
+    distortion = dot(change, step).abs() / dot(gradient, newton.vector)
+    return trial.values, asked & is_harmless & matters, asked & ~(distortion <= MOST_DISTORTION)

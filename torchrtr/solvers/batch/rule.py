@@ -54,13 +54,14 @@ def decide(evidence: BatchEvidence) -> Decisions:
         flat_directions.append(decrement.flat_slope)
 
     bound = None if eps_h is None or eps_h == math.inf else eps_h / point.units
-    lowest = evidence.model.curvatures(bound, max_lanczos)
+    wide, is_cornered = (evidence, none) if eps_h == math.inf else evidence.on_the_critical_face()
+    lowest = wide.model.curvatures(bound, max_lanczos)
     is_negative = lowest.is_negative if bound is None else lowest.lambda_min < -bound
     passes = passes & ~is_negative & ~found.jumps
     if eps_h != math.inf:
         can_follow = is_negative if bound is None else lowest.curvature < -bound
         found = found._replace(
-            follows=can_follow & ~found.jumps,
+            follows=can_follow & ~found.jumps & ~is_cornered,
             direction=lowest.direction,
             curvature=lowest.curvature,
             lambda_min=lowest.lambda_min,
@@ -72,5 +73,5 @@ def decide(evidence: BatchEvidence) -> Decisions:
     # These call the cost again, so they come last, and only for the problems that are left.
     passes = passes & evidence.is_smooth(passes)
     for direction in flat_directions:
-        passes = passes & ~evidence.falls_along(direction, passes)
+        passes = passes & ~wide.falls_along(direction, passes)
     return found._replace(stops=passes)
