@@ -1,6 +1,7 @@
 """Every manifold, in the shapes that the contract tests run over."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import pytest
 import torch
@@ -17,6 +18,7 @@ class Case:
     dimension: int  # Counted by hand.
     complex: bool = False
     invariant: bool = False  # The cost may depend on XXᴴ only, or on LRᴴ.
+    source: rt.Manifold | None = None  # Where the points are drawn, if that is only a part.
 
     def __str__(self):
         name = type(self.manifold).__name__
@@ -27,7 +29,7 @@ class Case:
 
     def point(self, seed=0, real=torch.float64):
         generator = torch.Generator().manual_seed(seed)
-        return self.manifold.random(
+        return (self.source or self.manifold).random(
             *self.shape, dtype=self.dtype(real), device="cpu", generator=generator
         )
 
@@ -123,6 +125,9 @@ CASES = [
     Case(rt.PSDFixedRank(), (4, 2), 12, complex=True, invariant=True),
     Case(rt.LevelSet(egg_cut_by_a_plane), (5,), 3),
     Case(rt.LevelSet(orthonormality), (3, 2), 8, complex=True),
+    Case(rt.Box(-2, 3), (4,), 4),
+    Case(rt.Box([0, -math.inf, 0.5, -math.inf], [math.inf, 2, 0.5, math.inf]), (2, 4), 6),
+    Case(rt.Box(-2 - randn(4, 3).abs(), 2), (4, 3), 12),
 ]
 ONE_OF_EACH = list({type(case.manifold): case for case in reversed(CASES)}.values())
 
@@ -130,7 +135,15 @@ ONE_OF_EACH = list({type(case.manifold): case for case in reversed(CASES)}.value
 def having(method):
     """The cases whose manifold has a closed form for this method."""
     base = getattr(rt.Manifold, method)
-    return [case for case in CASES if getattr(type(case.manifold), method) is not base]
+    return [with_room(case) for case in CASES if getattr(type(case.manifold), method) is not base]
+
+
+def with_room(case):
+    """The geodesics of a Box end at its walls, so those are moved out of reach of the points."""
+    if not isinstance(box := case.manifold, rt.Box):
+        return case
+    room = 4 * (box.lower < box.upper)
+    return replace(case, manifold=rt.Box(box.lower - room, box.upper + room), source=box)
 
 
 def over(cases):
