@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -40,11 +41,11 @@ _FEWEST_LENGTHS, _MOST_LENGTHS = 3, 8
 # Beside one product for each length, it takes one for the scale and two for the Hessian's change.
 _CHECK_OVERHEAD = 3
 
-NOT_LINEAR = (
+_NOT_LINEAR = (
     "The Hessian products are not linear and symmetric. Evaluate the closure in float32 or float64 "
     "without autocast, on the same data in every call; finite differences also need a smooth cost."
 )
-HIDDEN_LAYERS = (
+_HIDDEN_LAYERS = (
     "checkpoint(use_reentrant=True) hides layers from the Hessian products. Use "
     "use_reentrant=False."
 )
@@ -119,35 +120,55 @@ def estimate_spectrum(
     """`start` is a vector near the wanted ones. The dimension must be at least `request.k`."""
     operator = plain_operator(hessian, request.seed, on_product)
     counts = hessian.point.objective.counts
-    limit, dimension = counts.hessian + request.max_products, operator.dimension
-    least = 2 * request.k * (1 + request.measures)  # A step and a residual for each pair.
-    steps = min(QUADRATURE_STEPS, request.max_products // 2 // max(request.probes, 1))
-    # A small matrix is known exactly for less than the probes would cost.
-    exact_up_to = max(request.exact_up_to, min(request.probes * steps, EXACT_UP_TO))
     is_doubtful = request.checks and is_in_doubt(hessian)
-    lengths = lengths_within(request.max_products)
-    reserve = 2 * (lengths + _CHECK_OVERHEAD) if is_doubtful else 0
-    can_check = request.max_products - request.probes * steps - reserve >= 2 * least
-    reserve = reserve + least if is_doubtful and can_check else 0
-    if dimension <= min(exact_up_to, request.max_products - reserve - least):
-        request = replace(request, basis=dimension, fewest_steps=dimension)
-    else:
-        limit -= request.probes * steps
+    budget = _divide(request, operator.dimension, is_doubtful)
+    if budget.is_exact:
+        request = replace(request, basis=operator.dimension, fewest_steps=operator.dimension)
+    limit = counts.hessian + budget.before_probes
 
-    found = _ends(hessian, operator, request, start, limit - counts.hessian - reserve)
+    found = _ends(hessian, operator, request, start, budget.before_probes - budget.reserve)
     if is_doubtful:
         agreement = Agreement.UNCLEAR
-        if can_check:
+        if budget.reserve:
+            lengths = lengths_within(request.max_products)
             agreement = confirm(hessian, operator, found.vectors[0], found.norm, lengths)
         if agreement is Agreement.DIFFER:
             found = _ends(hessian, operator, request, start, limit - counts.hessian)
         elif agreement is Agreement.UNCLEAR:
             found = replace(found, fault=found.fault or _UNCONFIRMED, is_converged=False)
     if request.checks and hides_parameters(hessian.point):
-        found = replace(found, fault=HIDDEN_LAYERS, is_converged=False)
+        found = replace(found, fault=_HIDDEN_LAYERS, is_converged=False)
     if request.probes and found.density is None:
-        found = replace(found, density=_density(operator, request.probes, steps))
+        found = replace(found, density=_density(operator, request.probes, budget.each_probe))
     return found
+
+
+class _Budget(NamedTuple):
+    """How the products are divided.
+
+    Attributes:
+        reserve: those of `before_probes` for a check and a second run; 0 if there is no check.
+        is_exact: whether all eigenvalues are found, which makes probes needless.
+    """
+
+    before_probes: int
+    reserve: int
+    each_probe: int
+    is_exact: bool
+
+
+def _divide(request: Request, dimension: int, is_doubtful: bool) -> _Budget:
+    total = request.max_products
+    least = 2 * request.k * (1 + request.measures)  # A step and a residual for each pair.
+    each_probe = min(QUADRATURE_STEPS, total // 2 // max(request.probes, 1))
+    for_probes = request.probes * each_probe
+    reserve = 2 * (lengths_within(total) + _CHECK_OVERHEAD) + least
+    if not is_doubtful or total - for_probes - reserve < least:
+        reserve = 0
+    # A small matrix is known exactly for less than the probes would cost.
+    exact_up_to = max(request.exact_up_to, min(for_probes, EXACT_UP_TO))
+    is_exact = dimension <= min(exact_up_to, total - reserve - least)
+    return _Budget(total if is_exact else total - for_probes, reserve, each_probe, is_exact)
 
 
 def plain_operator(
@@ -238,7 +259,7 @@ def _ends(
         vectors,
         residuals,
         rounding,
-        None if is_linear else NOT_LINEAR,
+        None if is_linear else _NOT_LINEAR,
         request.measures and is_linear and is_close and is_whole and is_explored,
         density,
     )
