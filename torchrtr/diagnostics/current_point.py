@@ -28,7 +28,11 @@ def looking_at(
     check_closure(closure, "This function")
     objective = Objective.for_monitoring(parameters, closure, derivatives, ranks)
     warn_of_geoopt(objective.space.parameters)
-    with objective.replay.outside_closure(), gradients_kept(parameters):
+    with (
+        torch.inference_mode(False),
+        objective.replay.outside_closure(),
+        gradients_kept(parameters),
+    ):
         for parameter in objective.space.parameters:
             geometry = geometry_of(parameter)
             if isinstance(parameter, ManifoldParameter) and not geometry.holds(parameter):
