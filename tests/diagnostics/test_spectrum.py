@@ -2,6 +2,7 @@
 
 import random
 import weakref
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
@@ -92,6 +93,37 @@ def test_every_manifold_matches_second_differences_of_the_cost(case, seed, k):
     assert [curvature(u) for u in basis] == pytest.approx(values.tolist(), abs=error)
     assert whole.trace == pytest.approx(values.sum().item(), abs=error)
     assert_ends(rt.spectrum(x, lambda: case.cost(x), k=k, tol=1e-6, seed=seed), values, 1e-6)
+
+
+@pytest.mark.slow
+@every_case
+@settings(max_examples=2)
+@given(seed=st.integers(0, 99), k=st.integers(1, 3))
+def test_every_manifold_matches_a_dense_eigendecomposition(case, seed, k):
+    """The matrices of the Hessian and the metric, in a random basis, come from values alone."""
+    if not case.dimension:
+        return
+    x, t = rt.ManifoldParameter(case.point(seed), case.manifold), 2e-4
+    point = x.data
+
+    def matrix_of(form, vectors):
+        sums = torch.zeros(len(vectors), len(vectors), dtype=F64)
+        for (i, u), (j, v) in combinations_with_replacement(enumerate(vectors), 2):
+            sums[i, j] = sums[j, i] = form(u + v)
+        singles = sums.diagonal() / 4
+        return (sums - singles - singles[:, None]) / 2
+
+    def curvature(u):
+        ahead, behind = (case.cost(case.manifold.retract(point, s * u)) for s in (t, -t))
+        return (ahead + behind - 2 * case.cost(point)).item() / t**2
+
+    spanning = [case.tangent(point, seed=100 + each) for each in range(case.dimension + 2)]
+    gram = matrix_of(lambda u: case.norm(point, u).item() ** 2, spanning)
+    squares, mixtures = (each[..., 2:] for each in torch.linalg.eigh(gram))
+    basis = [sum(map(torch.mul, spanning, row)) for row in (mixtures / squares.sqrt()).T.tolist()]
+    values = torch.linalg.eigvalsh(matrix_of(curvature, basis))
+    found = rt.spectrum(x, lambda: case.cost(x), k=min(k, case.dimension), tol=1e-6, seed=seed)
+    assert_ends(found, values, 1e-4)
 
 
 @given(
@@ -334,6 +366,12 @@ def test_millions_of_entries_keep_their_digits_in_float32(look):
     x = nn.Parameter(torch.zeros_like(values))
     found = look(x, lambda: (values * x**2).sum() / 2, tol=1e-5)
     assert (found.converged, found.residual < 2e-4) == (True, True)
+
+
+def test_a_validation_loop_in_inference_mode_can_ask_for_it():
+    x, cost, _ = quadratic(range(5))
+    with torch.inference_mode():
+        assert_ends(rt.spectrum(x, cost), torch.arange(5.0), 1e-6)
 
 
 def test_progress_counts_the_products(capsys):
