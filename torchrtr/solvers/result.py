@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from torch import Tensor
+
 Status = Literal["second_order", "first_order", "max_iter", "max_time", "stalled", "stopped"]
 
 
@@ -101,3 +103,21 @@ class Result:
             f"{self.status} after {self.iterations} iterations ({self.seconds:.2f} s): "
             f"loss {self.loss:.12g}, ‖grad‖ {self.grad_norm:.3g}{curvature}. {self.message}"
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstrainedResult(Result):
+    """A `Result` with multipliers, for the Lagrangian L = f + λ·h + μ·g.
+
+    `loss` is f, and `grad_norm` is that of L. `lambda_min` and `history` describe the penalized
+    costs. The counts add up all rounds.
+
+    Attributes:
+        violation: the largest |h| or positive g.
+        equality_multipliers, inequality_multipliers: λ and μ ≥ 0, shaped like h and g; empty
+            without such constraints.
+    """
+
+    violation: float
+    equality_multipliers: Tensor = field(compare=False, repr=False)
+    inequality_multipliers: Tensor = field(compare=False, repr=False)

@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.linalg import LinearOperator, lsqr
 from torch import Tensor
 
-from ..linalg.norms import norm
-from ..objective.jacobian import Jacobian
+from ...linalg.norms import norm
+from ...objective.jacobian import Jacobian
 
 # At first the penalty curves this many times as much as the cost's slope over the point's size.
 _FIRST_STIFFNESS = 10.0

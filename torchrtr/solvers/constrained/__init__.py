@@ -1,0 +1,1 @@
+"""Equalities and inequalities on top of the manifolds: the method of multipliers."""

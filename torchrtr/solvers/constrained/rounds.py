@@ -1,0 +1,240 @@
+"""The rounds of the method of multipliers: solve a penalized cost, update, and judge."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg.norms import norm
+from ...manifolds.base import flatten
+from ...objective import Point
+from ...objective.jacobian import Jacobian
+from ..result import ConstrainedResult, Record, Result
+from ..stopping.decisions import Verdict
+from ..stopping.thresholds import Tolerances
+from .multipliers import PENALTY_GROWTH, Multipliers
+from .problem import ConstrainedProblem
+
+# Each round either gains a digit or multiplies a penalty by ten, so more would overflow.
+_MOST_ROUNDS = 60
+# Rounds without progress after which infeasibility is tested, and after which the run ends.
+_FEW_IDLE, _MOST_IDLE = 3, 18
+# The squared violation has fallen if it is below this share.
+_LOWER = 0.8
+# A penalty of this many times its size at the start means that the cost has outrun it.
+_RUNAWAY = 1e4
+
+_LIMITS = {"max_iter": "max_iter", "max_time": "max_time", "stopped": "the callback"}
+_INFEASIBLE = (
+    "The constraints appear to be infeasible: no small move lowers their violation. Check that "
+    "they can hold together, on the manifold. If they are not convex, try another start."
+)
+_UNMET = (
+    "The violation has stopped falling. The constraints may be infeasible, or too noisy for the "
+    "tolerance: check them, loosen tol, or use float64."
+)
+
+
+class InnerMethod(NamedTuple):
+    """What solves a round.
+
+    Attributes:
+        minimize: an optimizer's, which has forgotten the last cost.
+        max_iter: its default.
+    """
+
+    minimize: Callable[..., Result]
+    max_iter: int
+    tolerances: Tolerances
+
+
+class Rounds:
+    """One run. `warm` holds the multipliers of an earlier one."""
+
+    def __init__(
+        self,
+        problem: ConstrainedProblem,
+        inner: InnerMethod,
+        tol: float | None,
+        warm: Tensor | None,
+    ) -> None:
+        self._started, self._results = time.perf_counter(), list[Result]()
+        self._problem, self._inner = problem, inner
+        with self._problem.looking_at(problem.cost) as point:
+            self._like = [part.detach() for part in self._problem.parts()]
+            jacobian = Jacobian(point, self._problem.constraints)
+            c, slopes = jacobian.values, jacobian.row_norms(1.0)
+            self._extents = torch.zeros_like(point.flat_values)
+            if not c.isfinite().all():
+                raise ValueError(
+                    "A constraint is NaN or inf at the current point. Start where all are finite."
+                )
+            self._first_slope = point.euclidean_grad_norm
+            scale = self._first_slope * point.size or abs(point.loss) or 1.0
+            values = torch.zeros_like(c) if warm is None or warm.shape != c.shape else warm.to(c)
+            equalities = flatten(self._like[0]).numel()
+            self.multipliers = Multipliers(values, equalities, tol, point.epsilon)
+            self.multipliers.start(c, slopes, scale, point.size)
+        self._weights, self._scale = self.multipliers.penalties, scale
+
+    def run(
+        self,
+        max_iter: int,
+        max_time: float | None,
+        callback: Callable[[Record], Any] | None,
+        progress: bool,
+    ) -> Verdict:
+        least, idle = math.inf, 0
+        for _ in range(_MOST_ROUNDS):
+            left = max_iter - sum(each.iterations for each in self._results)
+            seconds = None if max_time is None else max(max_time - self._elapsed(), 0)
+            if (inner := self._solve(left, seconds, callback, progress)) is None:
+                continue
+            with self._problem.looking_at(self._problem.cost) as point:
+                c = self._measure(point)
+            is_met = self.multipliers.update(c)
+            if is_met and inner.converged:
+                return self._claim(inner)
+            if inner.status in ("max_time", "stopped") or inner.iterations >= left:
+                status = inner.status if inner.status in ("max_time", "stopped") else "max_iter"
+                return Verdict(status, f"Ended by {_LIMITS[status]}. Call minimize again to go on.")
+            if is_met and inner.status == "stalled":
+                return Verdict("stalled", f"The constraints are met, but: {inner.message}")
+            excess = self._excess(c)
+            least, idle = min(least, excess), 0 if is_met or excess < _LOWER * least else idle + 1
+            if idle and idle % _FEW_IDLE == 0 and self._is_least_violation(c, seconds):
+                return Verdict("stalled", _INFEASIBLE)
+            if idle >= _MOST_IDLE:
+                break
+        return Verdict("stalled", _UNMET)
+
+    def result(self, verdict: Verdict) -> ConstrainedResult:
+        values = self.multipliers.values
+        with self._problem.looking_at(self._problem.cost) as point:
+            loss, c = point.loss, self._problem.constraints().detach()
+        with self._problem.looking_at(self._problem.with_term(lambda c: values.to(c) @ c)) as point:
+            grad_norm = point.grad_norm
+        counts = "iterations", "cost_evaluations", "gradient_evaluations", "hessian_evaluations"
+        last = replace(
+            self._results[-1],
+            status=verdict.status,
+            converged=verdict.converged,
+            message=verdict.message,
+            loss=loss,
+            grad_norm=grad_norm,
+            seconds=self._elapsed(),
+            history=[record for each in self._results for record in each.history],
+            **{name: sum(getattr(each, name) for each in self._results) for name in counts},  # type: ignore[arg-type]
+        )
+        if not verdict.converged:
+            last = replace(last, failure_probability=None)
+        pieces = values.split([flatten(each).numel() for each in self._like])
+        equality, inequality = map(_shaped, pieces, self._like)
+        return ConstrainedResult(
+            **vars(last),
+            violation=self.multipliers.violations(c).max().item() if len(c) else 0.0,
+            equality_multipliers=equality,
+            inequality_multipliers=inequality,
+        )
+
+    def _solve(
+        self, max_iter: int, max_time: float | None, callback: Any, progress: bool
+    ) -> Result | None:
+        """One round; None if the penalties were too weak to hold the point, which is put back."""
+        multipliers, has_run_away = self.multipliers, False
+        start = self._problem.snapshot()
+
+        def excess() -> float:
+            with torch.no_grad():
+                return self._excess(self._problem.constraints().double())
+
+        def watch(record: Record) -> bool:
+            nonlocal has_run_away
+            has_run_away = not excess() <= limit
+            return bool(callback and callback(record) and not has_run_away) or has_run_away
+
+        limit = _RUNAWAY * max(excess(), self._scale)
+        inner = self._inner.minimize(
+            self._problem.with_term(multipliers.term),
+            max_iter=min(max_iter, self._inner.max_iter),
+            max_time=max_time,
+            callback=watch,
+            progress=progress,
+        )
+        self._results.append(inner)
+        if not (has_run_away and inner.status == "stopped"):
+            return inner
+        self._problem.restore(start)
+        multipliers.penalties = PENALTY_GROWTH**2 * multipliers.penalties
+        return None
+
+    def _claim(self, inner: Result) -> Verdict:
+        """A stiff penalty can hide a slope from the test of the round, so that is tested apart."""
+        with self._problem.looking_at(self._problem.cost) as point:
+            grad_norm = self.multipliers.refine(
+                point.gradient, Jacobian(point, self._problem.constraints)
+            )
+            values = self.multipliers.values
+            size = max(
+                point.euclidean_grad_norm, self._first_slope, norm(values * self.multipliers.slopes)
+            )
+            allowed = max(self._inner.tolerances.eps_g or 0.0, point.epsilon ** (1 / 3) * size)
+        if grad_norm > allowed > 0:
+            return Verdict(
+                "stalled",
+                f"The constraints are met, but the Lagrangian's gradient is {grad_norm:.3g}. "
+                "Their gradients may be dependent here. Use float64, or loosen tol.",
+            )
+        return Verdict(inner.status, f"The KKT conditions hold. {inner.message}", converged=True)
+
+    def _excess(self, c: Tensor) -> float:
+        """The squared violation, in the cost's units."""
+        return (self._weights * self.multipliers.violations(c).square()).sum().item()
+
+    def _is_least_violation(self, c: Tensor, max_time: float | None) -> bool:
+        """Whether the violation is real, and a run without the cost does not lower it either."""
+        multipliers, unit = self.multipliers, self._excess(c)
+        if not (multipliers.violations(c) > PENALTY_GROWTH * multipliers.tolerances).any():
+            return False
+
+        def share() -> Tensor:
+            violations = multipliers.violations(self._problem.constraints())
+            return (self._weights / unit).to(violations.dtype) @ violations.square()
+
+        start = self._problem.snapshot()
+        try:
+            found = self._inner.minimize(
+                share, max_time=max_time, callback=lambda r: (r.loss or 0) < _LOWER
+            )
+        finally:
+            self._problem.restore(start)
+        return found.loss >= _LOWER and (found.converged or found.status == "stalled")
+
+    def _measure(self, point: Point) -> Tensor:
+        """The constraints. A variable that tends to 0, as under x ≥ 0, keeps its earlier size."""
+        self._extents = self._extents.maximum(_extents(point))
+        jacobian = Jacobian(point, self._problem.constraints)
+        self.multipliers.measure(jacobian.row_norms(1.0), jacobian.row_norms(self._extents))
+        return jacobian.values
+
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+
+def _extents(point: Point) -> Tensor:
+    """The size of each entry. Those that a manifold ties together share the largest."""
+    sizes = []
+    for geometry, x in zip(point.space.geometries, point.values, strict=True):
+        axes = geometry.manifold.factor_axes(x)
+        size = x.abs().amax(axes, keepdim=True).expand(x.shape) if axes else x.abs()
+        sizes.append(torch.complex(size, size) if x.is_complex() else size)
+    return point.space.flatten(sizes)
+
+
+def _shaped(flat: Tensor, like: Tensor) -> Tensor:
+    entries = torch.complex(flat[::2], flat[1::2]) if like.is_complex() else flat
+    return entries.to(like).view(like.shape)
