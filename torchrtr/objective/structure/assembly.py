@@ -222,16 +222,15 @@ class Structure:
 
         One product then gives a column of all of a parameter's blocks.
         """
-        matrix, blocks, first = self._own.matrix, [], 0
+        (matrix, sizes, _), blocks, first = self._own, [], 0
         for nodes, length in zip(self._nodes, self._lengths, strict=True):
             columns = []
             for k in range(nodes.dimension):
-                u = np.zeros(matrix.pattern.size)
-                u[first + k : first + length : nodes.dimension] = 1
-                rest = self._true_product(u) - matrix @ u
-                columns.append(
-                    torch.from_numpy(rest[first : first + length]).view(nodes.number, -1)
-                )
+                # Scaled, or the rounding of a stiff neighbour's share would swamp a soft node.
+                u, places = np.zeros_like(sizes), slice(first + k, first + length, nodes.dimension)
+                u[places] = np.exp2(np.round(np.log2(sizes[places]) / -2))
+                rest = (self._true_product(u) - matrix @ u)[first : first + length]
+                columns.append(torch.from_numpy(rest.reshape(nodes.number, -1) / u[places, None]))
             blocks.append(torch.stack(columns, 1))
             first += length
         return _Parts(blocks, [])
