@@ -134,10 +134,12 @@ class Glance(NamedTuple):
     Attributes:
         is_smooth: the slopes predict both costs, so there is no kink and no missing slope.
         rises: both costs are higher, as the curvature predicts.
+        is_quiet: the prediction's error shows no more noise than the dtype implies.
     """
 
     is_smooth: bool = False
     rises: bool = False
+    is_quiet: bool = False
 
 
 def glance(point: Point, ahead: Point, behind: Point) -> Glance:
@@ -150,7 +152,7 @@ def glance(point: Point, ahead: Point, behind: Point) -> Glance:
         and span.even_error < _SAME_SLOPE * span.turn
         and error * (error / span.turn) <= 8 * floor
     )
-    return Glance(is_smooth, is_smooth and abs(span.rise) < span.turn / 2)
+    return Glance(is_smooth, is_smooth and abs(span.rise) < span.turn / 2, abs(span.error) < floor)
 
 
 def survey(

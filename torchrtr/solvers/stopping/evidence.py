@@ -266,7 +266,8 @@ class Evidence:
         if self.point.grad_norm == 0:
             return Newton(self.point.gradient, 0.0), noise
         newton = self.model.newton(noise)
-        if self._claims and not self._is_within(newton, noise) and self.survey.noise > 2 * noise:
+        may_be_noisier = self._claims and not self.glance.is_quiet
+        if may_be_noisier and not self._is_within(newton, noise) and self.survey.noise > 2 * noise:
             return self.model.newton(self.survey.noise), self.survey.noise
         return newton, noise
 
