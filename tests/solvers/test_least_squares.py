@@ -253,3 +253,18 @@ def test_a_batch_and_a_first_order_method_take_it_as_any_scalar():
     )
     assert_close(batch.point.diff(), gaps)
     assert_close(alone.point.diff(), gaps[0], rtol=0, atol=1e-6)
+
+
+@both_methods
+@pytest.mark.parametrize("seed", [0, 1])
+def test_large_residuals_do_not_make_the_steps_creep(method, seed):
+    """Angles that no unit vectors have. Gauss-Newton steps alone take thousands of iterations."""
+    generator = torch.Generator().manual_seed(seed)
+    i, j = torch.randint(140, (2, 260), generator=generator)
+    products = 1.8 * torch.rand(260, generator=generator, dtype=F64) - 0.9
+    x = rt.ManifoldParameter(randn(140, 3, seed=seed), rt.Sphere())
+    result = method([x]).minimize(
+        lambda: rt.sum_of_squares(lambda a, b: (a * b).sum(1) - products, (x, i), (x, j))
+    )
+    assert result.status == "second_order"
+    assert result.iterations < 150

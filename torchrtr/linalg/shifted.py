@@ -16,7 +16,7 @@ from .lanczos import Lanczos
 from .norms import norm
 from .truncated_cg import ModelStep
 
-# The least shift that makes a matrix definite is found to within this factor.
+# A margin need only be known to within this factor.
 _COARSE = 16.0
 # A damped step may be this factor too long, and is then cut; or this factor too short (Moré, 1978).
 _NEAR_THE_RADIUS = 1.1
@@ -41,14 +41,16 @@ def try_shift(
     return None if factor is None else Shifted(factor, amount, weights)
 
 
-def least_shift(analysis: Analysis, matrix: BlockMatrix, least: float, weights: Array) -> Shifted:
-    """About the least amount, from `least` on, with which the matrix is positive definite."""
+def least_shift(
+    analysis: Analysis, matrix: BlockMatrix, least: float, weights: Array, within: float = _COARSE
+) -> Shifted:
+    """The least amount from `least` on that makes the matrix positive definite, within a factor."""
     amount, failed, growth = least, least, _COARSE
     while not (found := try_shift(analysis, matrix, amount, weights)):
         failed, amount, growth = amount, amount * growth, min(growth * growth, _COARSE**4)
         if not (math.isfinite(amount) and np.isfinite(matrix.values).all()):
             raise NonFiniteProductError
-    while found.amount > _COARSE * failed:
+    while found.amount > within * failed:
         middle = math.sqrt(failed) * math.sqrt(found.amount)
         if closer := try_shift(analysis, matrix, middle, weights):
             found = closer

@@ -56,7 +56,7 @@ class ModelState(State):
     Attributes:
         scaled: whether the problem has proved ill-conditioned, so that subproblems are scaled.
         next_scaling_check: the iteration at which to look for mixed units. Most runs end before.
-        last_decrease: what the last accepted step promised, unless the region limited it.
+        last_decrease: what the last accepted step promised.
         last_loss, last_step, last_slope, noise_share, mean_direction: see `steps/sampling.py`.
     """
 

@@ -35,6 +35,7 @@ class Allowed(NamedTuple):
         diagonal: whether a larger problem is equilibrated.
         max_products: for a test of λmin; 0 if there is none.
         sparse_up_to: the most Hessian products that a factor from sums of squares may cost.
+        sparse_above: the dimension up to which the whole matrix is preferred, as it resolves more.
         gauss_newton: whether steps from such a factor are to leave out the second derivatives.
     """
 
@@ -43,6 +44,7 @@ class Allowed(NamedTuple):
     diagonal: bool = False
     max_products: int = 0
     sparse_up_to: float = 0
+    sparse_above: int = 0
     gauss_newton: bool = False
 
 
@@ -62,7 +64,7 @@ def for_a_verdict(
     dense_up_to = min(max_products, EXACT_UP_TO) or _ALWAYS_DENSE
     dense_if_mixed = (max_products or LARGEST_DENSE) if is_free_of_units else 0
     sparse_up_to = _VERDICT_OVER_STEP * max(_CHEAP_FACTOR, most_products)
-    return Allowed(dense_up_to, dense_if_mixed, True, max_products, sparse_up_to)
+    return Allowed(dense_up_to, dense_if_mixed, True, max_products, sparse_up_to, dense_up_to)
 
 
 def for_an_eigenvalue(max_products: int) -> Allowed:
@@ -101,9 +103,7 @@ def _on_a_face(
     dimension = point.tangent.dimension
     fits = fits_a_dense_model(point)
     is_small = 0 < dimension <= allowed.dense_up_to
-    # Near a solution a small matrix is quicker, and resolves more.
-    may_be_sparse = point.sums and allowed.sparse_up_to and (allowed.gauss_newton or not is_small)
-    if may_be_sparse and (model := _from_the_structure(point, hessian, allowed, seeds)):
+    if model := structured_model(point, hessian, allowed, *seeds):
         return model
     is_dense_if_mixed = fits and 0 < dimension <= allowed.dense_if_mixed
     if not (is_small or is_dense_if_mixed or allowed.diagonal):
@@ -124,9 +124,12 @@ def fits_a_dense_model(point: Point) -> bool:
     return dimension <= LARGEST_DENSE and dimension * len(point.gradient) <= _LARGEST_BASIS
 
 
-def _from_the_structure(
-    point: Point, hessian: Hessian, allowed: Allowed, seeds: tuple[int, ...]
+def structured_model(
+    point: Point, hessian: Hessian, allowed: Allowed, *seeds: int
 ) -> SparseModel | PreconditionedModel | None:
+    """The model that the cost's sums of squares give, if it has any and they are worth it."""
+    if not (point.sums and allowed.sparse_up_to and point.tangent.dimension > allowed.sparse_above):
+        return None
     try:
         structure = hessian.structure
         if not (structure and (analysis := structure.analysis(allowed.sparse_up_to))):
@@ -144,10 +147,8 @@ def sparse_inverse(hessian: Hessian) -> Operator | None:
     """About H⁻¹, for a problem that is too large for a dense model and has a sparse one."""
     dimension = hessian.point.tangent.dimension
     # Conjugate gradients may need a product for each dimension.
-    allowed = Allowed(sparse_up_to=dimension)
-    if not hessian.point.sums or dimension <= EXACT_UP_TO:
-        return None
-    model = _from_the_structure(hessian.point, hessian, allowed, ())
+    allowed = Allowed(sparse_up_to=dimension, sparse_above=EXACT_UP_TO)
+    model = structured_model(hessian.point, hessian, allowed)
     return model.inverse() if model else None
 
 

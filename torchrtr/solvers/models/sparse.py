@@ -1,5 +1,9 @@
 """The matrix that a cost's sums of squares give, with its sparse Cholesky factor as S."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +16,7 @@ from ...linalg.cholesky import Analysis
 from ...linalg.norms import norm
 from ...linalg.operator import SmallestEigenvalue, SymmetricOperator
 from ...linalg.shifted import DampedPath, Shifted, least_shift, lowest_vector, try_shift
-from ...linalg.truncated_cg import Path
+from ...linalg.truncated_cg import ModelStep, Path
 from ...objective import Point
 from ...objective.hessian import Hessian
 from ...objective.structure.assembly import Assembled, Structure
@@ -22,6 +26,10 @@ from .model import Model, Newton, Softest, Subproblem
 _LEAST_SHIFT = 8 * torch.finfo(torch.float64).eps
 # Along a symmetry of the cost, the curvature is above -this · ‖g‖/‖x‖.
 _TRACE_OF_A_SYMMETRY = 2
+# With at most this many times the least shift, each step doubles the distance from a saddle.
+_TIGHT = 2.0
+# If the Hessian's promise differs from Gauss-Newton's by less than this share, that step will do.
+_AGREES = 1 / 2
 
 
 class SparseModel(Model):
@@ -60,20 +68,39 @@ class SparseModel(Model):
         return norm(torch.from_numpy(self._structure.reduce(product) / np.sqrt(self._exact.sizes)))
 
     def path(self, radius: float, subproblem: Subproblem) -> Path:
-        """Newton's steps where the Hessian is positive semidefinite, else Gauss-Newton steps."""
-        shifted = None if self._prefers_gauss_newton else self._for_newton_steps()
-        assembled = self._exact if shifted else self._structure.gauss_newton
-        metric = assembled.sizes if self._is_scaled else np.ones_like(assembled.sizes)
-        path = DampedPath(
+        """Gauss-Newton steps far from a solution, and Newton's where the Hessian is definite."""
+        if self._prefers_gauss_newton:
+            return self._or_cauchy(self._gauss_newton_path(), radius)
+        exact, least = self._exact, self._least_for_steps
+        if shifted := try_shift(self._analysis, exact.matrix, least, exact.sizes):
+            return self._or_cauchy(self._damped(exact, shifted), radius)
+
+        def decrease(step: Tensor) -> float:
+            vector = self._structure.reduce(step)
+            return -float(vector @ (self._gradient + exact.matrix @ vector / 2))
+
+        def newton() -> Path:
+            shifted = least_shift(self._analysis, exact.matrix, least, exact.sizes, _TIGHT)
+            return self._damped(exact, shifted)
+
+        hybrid = _Hybrid(self._gauss_newton_path(), decrease, functools.cache(newton))
+        return self._or_cauchy(hybrid, radius)
+
+    def _gauss_newton_path(self) -> Path:
+        assembled = self._structure.gauss_newton
+        return self._damped(assembled, self._least(assembled))
+
+    def _damped(self, assembled: Assembled, shifted: Shifted) -> Path:
+        structure = self._structure
+        return DampedPath(
             self._analysis,
             assembled.matrix,
-            shifted or self._least(assembled),
+            shifted,
             self._gradient,
-            metric,
-            self._structure.expand,
-            self._structure.bend if not shifted and self._structure.is_whole_cost else None,
+            assembled.sizes if self._is_scaled else np.ones_like(assembled.sizes),
+            structure.expand,
+            structure.bend if structure.is_whole_cost else None,
         )
-        return self._or_cauchy(path, radius)
 
     def newton(self, noise: float) -> Newton:
         """A larger shift would hide the softest directions, so the cost then judges those."""
@@ -159,11 +186,13 @@ class SparseModel(Model):
     def _least(self, assembled: Assembled) -> Shifted:
         return least_shift(self._analysis, assembled.matrix, self._floor, assembled.sizes)
 
-    def _for_newton_steps(self) -> Shifted | None:
-        """A shift of the gradient's size keeps them from running along a symmetry."""
-        trace = _TRACE_OF_A_SYMMETRY * self.point.grad_norm / self.point.size
-        weights = self._floor * self._exact.sizes + trace
-        return try_shift(self._analysis, self._exact.matrix, 1.0, weights)
+    @property
+    def _least_for_steps(self) -> float:
+        """A shift of ‖g‖/‖x‖, in scaled coordinates, keeps steps from running along a symmetry."""
+        roots, point = np.sqrt(self._exact.sizes), self.point
+        slope = norm(torch.from_numpy(self._gradient / roots))
+        size = norm(torch.from_numpy(self._structure.reduce(point.position) * roots))
+        return self._floor + (_TRACE_OF_A_SYMMETRY * slope / size if size > slope else 0.0)
 
     def _rayleigh(self, vector: Array) -> float:
         return float(vector @ (self._exact.matrix @ vector) / (vector @ vector))
@@ -171,3 +200,20 @@ class SparseModel(Model):
     def _noise(self) -> Array:
         size = self._analysis.pattern.size
         return torch.randn(size, generator=self._generator, device="cpu").double().numpy()
+
+
+class _Hybrid(NamedTuple):
+    """For an indefinite Hessian: Gauss-Newton steps that it agrees with, and otherwise its own."""
+
+    gauss_newton: Path
+    true_decrease: Callable[[Tensor], float]
+    newton: Callable[[], Path]
+
+    @property
+    def complete(self) -> bool:
+        return True
+
+    def step(self, radius: float) -> ModelStep:
+        step = self.gauss_newton.step(radius)
+        agrees = abs(self.true_decrease(step.vector) - step.decrease) <= _AGREES * step.decrease
+        return step if agrees else self.newton().step(radius)

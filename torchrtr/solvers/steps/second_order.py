@@ -12,7 +12,14 @@ from ...linalg.truncated_cg import ModelPath, ModelStep
 from ...objective import Point
 from ...objective.point import Improver
 from ..iterate import Eigenstep, Iterate
-from ..models.choice import PLAIN, Allowed, choose_model, for_a_step, has_mixed_units
+from ..models.choice import (
+    PLAIN,
+    Allowed,
+    choose_model,
+    for_a_step,
+    has_mixed_units,
+    structured_model,
+)
 from ..models.model import Model, Subproblem
 from ..state import ModelState
 from . import sampling
@@ -26,7 +33,7 @@ Preconditioner = Callable[[Point], Operator]
 _COSTLY = 200
 # A step aims at this share of eps_g, since the model's gradient is not quite the next one.
 _SHARE_OF_EPS_G = 0.8
-# Once a full step gains less than this share of the cost, the residuals will not vanish, and so
+# Once a step gains less than this share of the cost, the residuals will not vanish, and so
 # Gauss-Newton steps would converge only linearly.
 _NEAR = 0.01
 # A step that gains this share of its promise lets the radius grow, and needs no correction.
@@ -114,7 +121,9 @@ class ModelSolver(Solver, Generic[Steps]):
         """A model from the stopping rule is solved down to the noise, which it was built for."""
         point, state, noise = iterate.point, self.state, iterate.judge.measured_noise
         if iterate.model:
-            return iterate.model.model, Subproblem(0.0, max_products, noise)
+            # Only a sum's own model can correct its steps.
+            own = structured_model(point, iterate.hessian, self._allowed(point), state.iteration)
+            return own or iterate.model.model, Subproblem(0.0, max_products, noise)
         if self.may_scale and not state.scaled and state.iteration >= state.next_scaling_check:
             state.next_scaling_check = 2 * state.iteration
             state.scaled = has_mixed_units(iterate.step_hessian, state.iteration)
@@ -180,7 +189,7 @@ class ModelSolver(Solver, Generic[Steps]):
         plan.last_step = step.length, step.decrease, gain
         if gain.ratio > accept_above:
             self._plan = None  # It holds the old point's graph.
-            self.state.last_decrease = None if step.on_boundary else step.decrease
+            self.state.last_decrease = step.decrease
             return trial, gain
         return None, gain
 
