@@ -120,10 +120,9 @@ class ModelSolver(Solver, Generic[Steps]):
     def _subproblem(self, iterate: Iterate, max_products: int) -> tuple[Model, Subproblem]:
         """A model from the stopping rule is solved down to the noise, which it was built for."""
         point, state, noise = iterate.point, self.state, iterate.judge.measured_noise
-        if iterate.model:
-            # Only a sum's own model can correct its steps.
-            own = structured_model(point, iterate.hessian, self._allowed(point), state.iteration)
-            return own or iterate.model.model, Subproblem(0.0, max_products, noise)
+        # A sum's own model is better still, since it can correct its steps.
+        if iterate.model and not structured_model(point, iterate.hessian, self._allowed(point)):
+            return iterate.model.model, Subproblem(0.0, max_products, noise)
         if self.may_scale and not state.scaled and state.iteration >= state.next_scaling_check:
             state.next_scaling_check = 2 * state.iteration
             state.scaled = has_mixed_units(iterate.step_hessian, state.iteration)
