@@ -2,7 +2,7 @@
 
 import torch
 
-from torchrtr import RTR, ManifoldParameter, SpecialOrthogonal
+from torchrtr import RTR, ManifoldParameter, SpecialOrthogonal, sum_of_squares
 
 torch.manual_seed(0)
 n, rotations = 50, SpecialOrthogonal()
@@ -12,7 +12,7 @@ exact = truth[i].mT @ truth[j]
 measured = rotations.exp(exact, 0.05 * rotations.project_tangent(exact, torch.randn_like(exact)))
 
 x = ManifoldParameter(rotations.random(n, 3, 3, dtype=torch.float64), rotations)
-print(RTR([x]).minimize(lambda: (x[i].mT @ x[j] - measured).square().sum()))
+print(RTR([x]).minimize(lambda: sum_of_squares(lambda a, b: a.mT @ b - measured, (x, i), (x, j))))
 
 
 def degrees(first, second):

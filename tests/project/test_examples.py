@@ -180,6 +180,27 @@ def test_rotation_averaging(run):
     )
 
 
+def test_pose_graph_from_its_own_data(run, tmp_path):
+    found = run("pose_graph")
+    names = "Cauchy's loss", "dead reckoning", "squares"
+    robust, start, plain = (found[f"mean error of a distance, {name}"] for name in names)
+    assert 10 * robust < start < plain
+    assert (tmp_path / "pose_graph.png").exists()
+
+
+@pytest.mark.parametrize(
+    "edge",
+    [
+        "EDGE_SE2 {} {} 1 0 1.5707963268 9 0 0 9 0 9",
+        "EDGE_SE3:QUAT {} {} 1 0 0 0 0 1 1 9 0 0 0 0 0 9 0 0 0 0 9 0 0 0 9 0 0 9 0 9",
+    ],
+)
+def test_pose_graph_of_a_square_from_a_file(run, tmp_path, edge):
+    (tmp_path / "a.g2o").write_text("\n".join(edge.format(k, (k + 1) % 4) for k in range(4)))
+    places = run("pose_graph", "a.g2o", "--false", 0)["places"]
+    assert places.flatten() == pytest.approx([0, 0, 1, 0, 1, 1, 0, 1], abs=1e-6)
+
+
 def test_hyperbolic_tree(run):
     found = run("hyperbolic_tree")
     assert found["mean distortion, hyperbolic"] < found["mean distortion, flat"]
