@@ -146,6 +146,11 @@ class Point:
         """The Euclidean gradient, in the layout of `flat_values`."""
         return self.space.flatten(self.euclidean_gradient)
 
+    @property
+    def has_a_graph(self) -> bool:
+        """Whether autograd can give a gradient, or has given it to a closure in torch's style."""
+        return self.loss_with_graph.requires_grad or self._evaluation.gradients is not None
+
     @cached_property
     def has_reentrant_checkpoint(self) -> bool:
         """Whether autograd may have skipped some of the ways in which the cost depends on them."""
@@ -189,6 +194,10 @@ class Point:
         for name in _OF_THE_FACE:
             vars(twin).pop(name, None)
         return twin
+
+    def released(self) -> "Point":
+        """With only the entries held whose bounds are equal."""
+        return self.on_face(self.space.bounds.fixed) if self.space.bounds else self
 
     def holding(self, more: Tensor) -> "Point":
         return self.on_face(more if self.held is None else self.held | more)

@@ -13,6 +13,7 @@ from ...solvers.constrained.problem import ConstrainedProblem
 from ...solvers.constrained.rounds import InnerMethod, Rounds
 from ...solvers.result import ConstrainedResult as ConstrainedResult  # Pickles look for it here.
 from ...solvers.result import Record, Result
+from ...solvers.state import ModelState
 from .base import ClosureOptimizer
 
 
@@ -85,7 +86,7 @@ class AugmentedLagrangian:
         inner = InnerMethod(
             self._solve_afresh, optimizer._default_max_iter, optimizer._tolerances()
         )
-        rounds = Rounds(problem, inner, self.tol, self._last_multipliers)
+        rounds = Rounds(problem.with_a_graph(), inner, self.tol, self._last_multipliers)
         budget = 10 * inner.max_iter if max_iter is None else max_iter
         verdict = rounds.run(budget, max_time, callback, progress)
         self._last_multipliers = None if verdict.status == "stalled" else rounds.multipliers.values
@@ -93,4 +94,8 @@ class AugmentedLagrangian:
 
     def _solve_afresh(self, closure: Closure, **limits: Any) -> Result:
         self.optimizer._forget_the_cost()
+        # A penalty is stiff by design. It drives unscaled steps straight at its own minimum, which
+        # can press a variable against the edge of the cost's domain and jam the others there.
+        if isinstance(state := self.optimizer._solver_state, ModelState):
+            state.scaled = True
         return self.optimizer.minimize(closure, **limits)

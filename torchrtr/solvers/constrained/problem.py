@@ -1,14 +1,16 @@
 """A user's cost and constraints, as the closures and points that the rounds work with."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._support.random import private_generator
 from ...manifolds.base import flatten
 from ...objective import Closure, Derivatives, Objective, Point
 from ...objective.closure import as_loss
@@ -25,6 +27,32 @@ class ConstrainedProblem:
     cost: Closure
     equality: Closure | None
     inequality: Closure | None
+
+    def with_a_graph(self) -> "ConstrainedProblem":
+        """A search for a feasible point may give a constant as its cost, which has no graph."""
+        objective = Objective(
+            self.parameters, self.cost, Derivatives(), ranks=self.ranks, observing=True
+        )
+        space = objective.space
+        with objective.replay.outside_closure():
+            point = Point(objective, space.read(), second_order=False)
+            if not space.parameters or point.has_a_graph:
+                return self
+            try:  # A cost that changes is detached by mistake, and is left to raise that error.
+                noise = space.split(space.noise(private_generator(space.device)), point.values)
+                parts = zip(space.geometries, point.values, noise, strict=True)
+                shifted = [
+                    g.manifold.retract(x, g.manifold.project_tangent(x, u)) for g, x, u in parts
+                ]
+                is_constant = Point(objective, shifted, second_order=False).loss == point.loss
+            finally:
+                space.release(point.values)
+        anchor = space.parameters[0]
+        return (
+            replace(self, cost=lambda: self.cost().to(anchor.device) + 0 * anchor.real.sum())
+            if is_constant
+            else self
+        )
 
     def snapshot(self) -> list[Tensor]:
         return [parameter.detach().clone() for parameter in self.parameters]
@@ -66,16 +94,24 @@ class ConstrainedProblem:
         return parts
 
     def constraints(self) -> Tensor:
-        return torch.cat([flatten(part).to(self.device) for part in self.parts()])
+        """The equalities, and then the inequalities. One with an infinite bound always holds."""
+        equality, inequality = (flatten(part).to(self.device) for part in self.parts())
+        return torch.cat([equality, inequality.masked_fill(inequality == -math.inf, -1)])
 
     @contextmanager
-    def looking_at(self, closure: Closure) -> Iterator[Point]:
+    def looking_at(self, closure: Closure, hessian: str | None = None) -> Iterator[Point]:
+        """With Hessian products from this source, if one is named."""
+        derivatives = Derivatives(hessian=hessian) if hessian else Derivatives()
         objective = Objective(
-            self.parameters, closure, Derivatives(), ranks=self.ranks, observing=True
+            self.parameters, closure, derivatives, ranks=self.ranks, observing=True
         )
         objective.quiet = True
         with objective.replay.outside_closure():
-            yield Point.current(objective, second_order=False)
+            point = Point.current(objective, second_order=hessian is not None)
+            try:
+                yield point
+            finally:
+                objective.space.release(point.values)
 
 
 class _BackwardWatch(TorchFunctionMode):

@@ -11,11 +11,15 @@ from torch import Tensor
 
 from ...linalg.norms import norm
 from ...manifolds.base import flatten
-from ...objective import Point
+from ...objective import Closure, Point
 from ...objective.jacobian import Jacobian
+from ...objective.noise import rounding_noise
 from ..result import ConstrainedResult, Record, Result
+from ..stopping.corners import Corner
 from ..stopping.decisions import Verdict
+from ..stopping.messages import OPEN_CORNER
 from ..stopping.thresholds import Tolerances
+from .curvature import CurvatureTest
 from .multipliers import PENALTY_GROWTH, Multipliers
 from .problem import ConstrainedProblem
 
@@ -28,6 +32,8 @@ _LOWER = 0.8
 # A penalty of this many times its size at the start means that the cost has outrun it.
 _RUNAWAY = 1e4
 
+_KKT = "The KKT conditions hold."
+_OPEN_CORNER = Verdict("first_order", f"{_KKT} {OPEN_CORNER}")
 _LIMITS = {"max_iter": "max_iter", "max_time": "max_time", "stopped": "the callback"}
 _INFEASIBLE = (
     "The constraints appear to be infeasible: no small move lowers their violation. Check that "
@@ -52,8 +58,23 @@ class InnerMethod(NamedTuple):
     tolerances: Tolerances
 
 
+class _Candidate(NamedTuple):
+    """A KKT point. `error` is what rounding and the constraints' tolerances leave in its cost."""
+
+    point: list[Tensor]
+    multipliers: Tensor
+    result: Result
+    loss: float
+    error: float
+
+    def is_above(self, other: "_Candidate") -> bool:
+        return self.loss - self.error > other.loss + other.error
+
+
 class Rounds:
     """One run. `warm` holds the multipliers of an earlier one."""
+
+    _last: Result
 
     def __init__(
         self,
@@ -73,15 +94,43 @@ class Rounds:
                 raise ValueError(
                     "A constraint is NaN or inf at the current point. Start where all are finite."
                 )
-            self._first_slope = point.euclidean_grad_norm
+            self._first_slope = point.released().euclidean_grad_norm
             scale = self._first_slope * point.size or abs(point.loss) or 1.0
             values = torch.zeros_like(c) if warm is None or warm.shape != c.shape else warm.to(c)
             equalities = flatten(self._like[0]).numel()
             self.multipliers = Multipliers(values, equalities, tol, point.epsilon)
             self.multipliers.start(c, slopes, scale, point.size)
-        self._weights, self._scale = self.multipliers.penalties, scale
+        self._weights, self._scale = self.multipliers.first_penalties, scale
 
     def run(
+        self,
+        max_iter: int,
+        max_time: float | None,
+        callback: Callable[[Record], Any] | None,
+        progress: bool,
+    ) -> Verdict:
+        """From one KKT point to a lower one, for as long as negative curvature leads on."""
+        saddle = None
+        while True:
+            verdict = self._to_a_kkt_point(max_iter, max_time, callback, progress)
+            if saddle and (
+                verdict.status == "stalled"
+                or (verdict.converged and not saddle.is_above(self._candidate()))
+            ):
+                self._problem.restore(saddle.point)
+                self.multipliers.values, self._last = saddle.multipliers, saddle.result
+                return _OPEN_CORNER
+            if verdict.status != "second_order":
+                return verdict
+            probe, is_decided = self._test_curvature()
+            if probe is None:
+                return verdict if is_decided else _OPEN_CORNER
+            saddle = self._candidate()
+            probe.point.space.mark_changed()
+            probe.point.space.release(probe.point.values)
+            self.multipliers.forget_the_errors()
+
+    def _to_a_kkt_point(
         self,
         max_iter: int,
         max_time: float | None,
@@ -97,7 +146,7 @@ class Rounds:
             with self._problem.looking_at(self._problem.cost) as point:
                 c = self._measure(point)
             is_met = self.multipliers.update(c)
-            if is_met and inner.converged:
+            if is_met and inner.status in ("first_order", "second_order"):
                 return self._claim(inner)
             if inner.status in ("max_time", "stopped") or inner.iterations >= left:
                 status = inner.status if inner.status in ("max_time", "stopped") else "max_iter"
@@ -116,11 +165,11 @@ class Rounds:
         values = self.multipliers.values
         with self._problem.looking_at(self._problem.cost) as point:
             loss, c = point.loss, self._problem.constraints().detach()
-        with self._problem.looking_at(self._problem.with_term(lambda c: values.to(c) @ c)) as point:
+        with self._problem.looking_at(self._lagrangian()) as point:
             grad_norm = point.grad_norm
         counts = "iterations", "cost_evaluations", "gradient_evaluations", "hessian_evaluations"
         last = replace(
-            self._results[-1],
+            self._last,
             status=verdict.status,
             converged=verdict.converged,
             message=verdict.message,
@@ -166,6 +215,7 @@ class Rounds:
             progress=progress,
         )
         self._results.append(inner)
+        self._last = inner
         if not (has_run_away and inner.status == "stopped"):
             return inner
         self._problem.restore(start)
@@ -174,22 +224,45 @@ class Rounds:
 
     def _claim(self, inner: Result) -> Verdict:
         """A stiff penalty can hide a slope from the test of the round, so that is tested apart."""
-        with self._problem.looking_at(self._problem.cost) as point:
-            grad_norm = self.multipliers.refine(
-                point.gradient, Jacobian(point, self._problem.constraints)
-            )
-            values = self.multipliers.values
-            size = max(
-                point.euclidean_grad_norm, self._first_slope, norm(values * self.multipliers.slopes)
-            )
-            allowed = max(self._inner.tolerances.eps_g or 0.0, point.epsilon ** (1 / 3) * size)
+        problem, multipliers = self._problem, self.multipliers
+        with problem.looking_at(problem.cost) as point:
+            if point.held is not None:  # In a Box, it is the Lagrangian that presses on the walls.
+                with problem.looking_at(self._lagrangian()) as other:
+                    point = point.on_face(other.held)
+            grad_norm = multipliers.refine(point.gradient, Jacobian(point, problem.constraints))
+            allowed = self._negligible_slope(point)
         if grad_norm > allowed > 0:
             return Verdict(
                 "stalled",
                 f"The constraints are met, but the Lagrangian's gradient is {grad_norm:.3g}. "
                 "Their gradients may be dependent here. Use float64, or loosen tol.",
             )
-        return Verdict(inner.status, f"The KKT conditions hold. {inner.message}", converged=True)
+        return Verdict(inner.status, f"{_KKT} {inner.message}", inner.converged)
+
+    def _negligible_slope(self, point: Point) -> float:
+        pulls = norm(self.multipliers.values * self.multipliers.slopes)
+        size = max(point.euclidean_grad_norm, self._first_slope, pulls)
+        return max(self._inner.tolerances.eps_g or 0.0, point.epsilon ** (1 / 3) * size)
+
+    def _lagrangian(self) -> Closure:
+        values = self.multipliers.values
+        return self._problem.with_term(lambda c: values.to(c) @ c)
+
+    def _test_curvature(self) -> Corner:
+        problem, tolerances = self._problem, self._inner.tolerances
+        with problem.looking_at(self._lagrangian(), self._last.hessian) as point:
+            negligible = self._negligible_slope(point)
+            return CurvatureTest(problem, point, self.multipliers, negligible, tolerances).run()
+
+    def _candidate(self) -> _Candidate:
+        multipliers = self.multipliers
+        with self._problem.looking_at(self._problem.cost) as point:
+            error = (
+                rounding_noise(point) + multipliers.values.abs().dot(multipliers.tolerances).item()
+            )
+        return _Candidate(
+            self._problem.snapshot(), multipliers.values, self._last, point.loss, error
+        )
 
     def _excess(self, c: Tensor) -> float:
         """The squared violation, in the cost's units."""
@@ -218,7 +291,8 @@ class Rounds:
         """The constraints. A variable that tends to 0, as under x ≥ 0, keeps its earlier size."""
         self._extents = self._extents.maximum(_extents(point))
         jacobian = Jacobian(point, self._problem.constraints)
-        self.multipliers.measure(jacobian.row_norms(1.0), jacobian.row_norms(self._extents))
+        scale = max(self._scale, point.released().euclidean_grad_norm * point.size)
+        self.multipliers.measure(jacobian.row_norms(1.0), jacobian.row_norms(self._extents), scale)
         return jacobian.values
 
     def _elapsed(self) -> float:

@@ -20,8 +20,11 @@ from ...linalg.norms import norm
 from ...objective import Point
 from ...objective.hessian import Hessian
 from ..iterate import Probe
+from ..models.model import eigenvalue_margin
 from .searches import by_costs
 from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE
+
+Search = Callable[[Tensor, float], Probe | None]
 
 
 class Walls(NamedTuple):
@@ -83,16 +86,24 @@ def loose_walls(point: Point, spectrum: Spectrum) -> Walls:
 
 
 def search_the_cone(
-    spectrum: Spectrum,
-    walls: Walls,
-    eps_h: float | None,
-    search: Callable[[Tensor, float], Probe | None],
+    spectrum: Spectrum, walls: Walls, eps_h: float | None, search: Search
 ) -> Corner:
-    """`search` gets a feasible unit direction, and its curvature of clearly less than -eps_h."""
+    """`search` gets feasible unit directions, and their curvatures, which are below -eps_h.
+
+    Any curvature beyond rounding is tried, but only a clear one that gains nothing leaves a doubt.
+    """
+    accuracy = spectrum.operator.accuracy
+    for margin in (eigenvalue_margin(accuracy, accuracy), accuracy**CLEARLY_NEGATIVE):
+        matrix = (spectrum.values + margin * spectrum.norm).diag()
+        if eps_h:
+            matrix = matrix + eps_h * spectrum.directions @ spectrum.directions.T
+        if (corner := _search_below(matrix, spectrum, walls, search)).is_decided:
+            break
+    return corner
+
+
+def _search_below(matrix: Tensor, spectrum: Spectrum, walls: Walls, search: Search) -> Corner:
     accuracy, values = spectrum.operator.accuracy, spectrum.values
-    matrix = (values + accuracy**CLEARLY_NEGATIVE).diag()
-    if eps_h:
-        matrix = matrix + eps_h * spectrum.directions @ spectrum.directions.T
     normals, is_tight = unit_rows(walls.normals).cpu(), walls.is_tight.cpu()
     while True:
         weights, is_decided = negative_in_cone(matrix.cpu(), normals, is_tight, accuracy**0.5)
