@@ -46,6 +46,16 @@ def test_no_terms_add_nothing():
     assert rt.sum_of_squares(lambda a: a, (torch.ones(3, 2), [])) == 0
 
 
+@pytest.mark.parametrize(
+    "index", [np.arange(3)[::-1], np.broadcast_to(1, 4), np.zeros((2, 0), int), slice(1, None)]
+)
+def test_an_index_picks_the_rows_that_it_does_in_numpy(index):
+    x = randn(4, 2)
+    assert rt.sum_of_squares(lambda a: a, (x, index)) == pytest.approx(
+        (x.numpy()[index] ** 2).sum()
+    )
+
+
 def test_half_precision_is_summed_in_single():
     assert rt.sum_of_squares(lambda a: a, torch.full((9,), 300.0).half()) == 810_000
 
@@ -63,6 +73,11 @@ def test_half_precision_is_summed_in_single():
         (lambda a, b: (a, b), ([0], [1]), {}, TypeError, "one tensor"),
         (torch.sub, ([0], [1]), {"loss": "l1"}, ValueError, "cauchy"),
         (torch.sub, ([0], [1]), {"scale": 0}, ValueError, "scale"),
+        (torch.sub, ([0], [1]), {"loss": "huber", "scale": torch.ones(4)}, ValueError, "4 entries"),
+        (torch.sub, ([0, 1], [1, 2]), {"scale": np.ones(2)}, TypeError, "torch.tensor"),
+        (torch.sub, ([1j], [1]), {}, TypeError, "integer row"),
+        (torch.sub, ([0], None), {}, TypeError, "input 2.*no index"),
+        (torch.sub, ([[0], [1, 2]], [0, 1]), {}, TypeError, "input 1.*equally many"),
     ],
 )
 def test_bad_input_is_named(residuals, indices, options, error, pattern):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
@@ -80,7 +81,8 @@ def sum_of_squares(
             tensor, which it gets whole.
         loss: ρ(s) is s for None. For "huber" it is s up to δ², and 2δ√s − δ² above. For "cauchy"
             it is δ² log(1 + s/δ²).
-        scale: δ, the norm of a residual from which on it counts as an outlier.
+        scale: δ, the norm of a residual from which on it counts as an outlier. A tensor may hold
+            one for each term.
 
     >>> i, j, gaps = torch.tensor([0, 1, 0]), torch.tensor([1, 2, 2]), torch.tensor([1.0, 1.0, 5.0])
     >>> def cost(x):
@@ -100,6 +102,11 @@ def sum_of_squares(
     noted = None if listener is None else list[Input]()
     matrix = _as_matrix(residuals(*[_gather(*pair, noted) for pair in pairs]), lengths)
     squares = (matrix * matrix).sum(1)
+    if isinstance(scale, Tensor) and scale.numel() not in (1, len(squares)):
+        raise ValueError(
+            f"scale has {len(scale)} entries, but the residuals have {len(squares)} terms. "
+            "Give one number, or one for each term."
+        )
     total = (_LOSSES[loss](squares, scale) if loss else squares).sum()
     if listener is None or not (noted and total.requires_grad and matrix.numel()):
         return total
@@ -115,6 +122,8 @@ def _check_options(residuals: Any, inputs: tuple[Any, ...], loss: Any, scale: An
         )
     if loss is not None:
         check_choice("loss, unless it is None,", loss, _LOSSES)
+    if isinstance(scale, list | tuple) or (isinstance(scale, np.ndarray) and scale.ndim):
+        raise TypeError("A scale for each term must be a tensor. Use torch.tensor(scale).")
     if not isinstance(scale, Tensor):
         check_number("scale", scale)
     elif scale.ndim > 1 or not (_is_traced() or ((scale > 0) & (scale < math.inf)).all()):
@@ -141,8 +150,8 @@ def _as_pair(given: Any, number: int) -> tuple[Tensor, Tensor | None]:
     rows = len(tensor)
     if isinstance(index, slice):
         return tensor, torch.arange(rows, device=tensor.device)[index]
-    index = torch.as_tensor(index, device=tensor.device)
-    is_integer = not (index.is_floating_point() or index.dtype == torch.bool)
+    index = _as_tensor(index, number).to(tensor.device)
+    is_integer = not (index.is_floating_point() or index.is_complex() or index.dtype == torch.bool)
     if not index.ndim or not (is_integer or not index.numel()):
         raise TypeError(
             f"The index of input {number} must hold an integer row for each term, but it has the "
@@ -161,8 +170,23 @@ def _as_pair(given: Any, number: int) -> tuple[Tensor, Tensor | None]:
     return tensor, index % rows if lowest < 0 else index
 
 
+def _as_tensor(index: Any, number: int) -> Tensor:
+    if isinstance(index, Tensor):
+        return index
+    try:
+        # PyTorch cannot share the memory of an array that is reversed or read-only.
+        return torch.as_tensor(index.copy() if isinstance(index, np.ndarray) else index)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"The index of input {number} must be a slice, or a tensor, array or list of integers "
+            f"with equally many for each term ({error}). To use a tensor whole, give it no index."
+        ) from None
+
+
 def _gather(tensor: Tensor, index: Tensor | None, noted: list[Input] | None) -> Tensor:
     if index is not None and index.ndim > 1:  # Such as the three corners of each triangle.
+        if not index.numel():
+            return tensor[index]
         return torch.stack([_gather(tensor, column, noted) for column in index.unbind(1)], 1)
     rows = tensor if index is None else tensor.index_select(0, index)
     if noted is not None and rows.requires_grad:
