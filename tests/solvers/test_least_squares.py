@@ -268,3 +268,14 @@ def test_large_residuals_do_not_make_the_steps_creep(method, seed):
     )
     assert result.status == "second_order"
     assert result.iterations < 150
+
+
+def test_a_penalty_on_another_sum_does_not_make_the_steps_creep():
+    """Gauss and Newton's matrix has none of the penalty's curvature, though it has its gradient."""
+    gaps, rows = randn(29), torch.arange(30)
+
+    def cost(x):
+        return differences(x, gaps) + (rt.sum_of_squares(lambda a: a, (x, rows)) - 30) ** 2
+
+    found = rt.minimize(cost, randn(30, seed=1), rt.Euclidean(), max_iter=60)
+    assert found.status == "second_order"

@@ -56,7 +56,7 @@ def structure_of(point: Point, product: Operator) -> "Structure | None":
     parameters, totals = point.space.parameters, [each.total for each in point.sums]
     loss = point.loss_with_graph
     weights = run_backward(
-        [loss], [torch.ones_like(loss)], totals, retain_graph=True, create_graph=False
+        [loss], [torch.ones_like(loss)], totals, retain_graph=True, create_graph=True
     )
     uses = {
         place: [(x, k) for x in each.inputs for k in parameters_behind(x.tensor, parameters)]
@@ -74,15 +74,29 @@ def structure_of(point: Point, product: Operator) -> "Structure | None":
         # Any other sum counts as a further term of the cost.
         if weight is not None and slots and all(slots):
             terms.append(Terms(recorded, place, weight.item(), list(filter(None, slots))))
-    return Structure(point, product, nodes, terms) if terms else None
+    if not terms:
+        return None
+    # A function of one sum has that sum's level sets. One of several may curve across them.
+    is_additive = len(uses) == 1 or not any(
+        weight is not None and weight.requires_grad and parameters_behind(weight, parameters)
+        for weight in weights
+    )
+    return Structure(point, product, nodes, terms, is_additive=is_additive)
 
 
 class Structure:
     """The sums at one point. Its vectors are float64 arrays in the nodes' bases."""
 
     def __init__(
-        self, point: Point, product: Operator, nodes: list[Nodes], terms: list[Terms]
+        self,
+        point: Point,
+        product: Operator,
+        nodes: list[Nodes],
+        terms: list[Terms],
+        *,
+        is_additive: bool,
     ) -> None:
+        self._is_additive = is_additive
         self._point, self._product, self._nodes, self._terms = point, product, nodes, terms
         self._lengths = [each.number * each.dimension for each in nodes]
 
@@ -238,6 +252,8 @@ class Structure:
     @cached_property
     def is_whole_cost(self) -> bool:
         """Whether the terms' Jacobians give the cost's gradient. Coupled rows would spoil them."""
+        if not self._is_additive:
+            return False
         diagonal = np.concatenate(
             [x.diagonal(0, 1, 2).flatten() for x in self._first_order.diagonals]
         )
