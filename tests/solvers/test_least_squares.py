@@ -279,3 +279,10 @@ def test_a_penalty_on_another_sum_does_not_make_the_steps_creep():
 
     found = rt.minimize(cost, randn(30, seed=1), rt.Euclidean(), max_iter=60)
     assert found.status == "second_order"
+
+
+def test_a_plain_term_that_closes_a_chain_leaves_the_factor_of_use():
+    gaps, x = randn(count := 400), torch.nn.Parameter(torch.zeros(count + 1, dtype=F64))
+    result = rt.RTR([x], max_lanczos=1).minimize(lambda: differences(x, gaps) + (x[0] - x[-1]) ** 2)
+    assert_close(x.diff(), gaps - gaps.sum() / (count + 1))
+    assert sum(each.inner_iterations for each in result.history) < 2 * FEW_PRODUCTS

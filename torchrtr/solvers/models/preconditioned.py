@@ -19,6 +19,9 @@ from .diagonal import DiagonalModel
 
 # A factor is of use if SᵀHS changes a random vector by less than this share of its length.
 _CLOSE = 0.75
+# It may be far off in this many directions, each of which costs a Krylov method about one product.
+# That is enough for a plain term that ties two poses together, or that holds their mean.
+_MOST_OUTLIERS = 8
 
 
 class FactorScaling(Scaling):
@@ -79,8 +82,10 @@ class PreconditionedModel(DiagonalModel):
         """None if the factor is far from the Hessian, as when the terms couple all rows."""
         operator = hessian.operator(*seeds)
         scaling = FactorScaling(structure, analysis, math.sqrt(point.epsilon))
-        z = normalized(operator.probe())
-        if not norm(scaling.transform(operator).apply(z) - z) < _CLOSE:
+        # The margin of a test of λmin grows with the largest eigenvalue, so it admits no outlier.
+        if not _is_near_the_identity(
+            scaling.transform(operator), 0 if max_products else _MOST_OUTLIERS
+        ):
             return None
         return PreconditionedModel(point, hessian, operator, scaling, max_products, None)
 
@@ -94,3 +99,23 @@ class PreconditionedModel(DiagonalModel):
 
     def scaled_norm(self, product: Tensor) -> float:
         return norm(self.scaling.by_diagonal(product))
+
+
+def _is_near_the_identity(operator: SymmetricOperator, most_outliers: int) -> bool:
+    """Apart from a few directions. Each probe that fails shows one, which later probes avoid."""
+    outliers: list[Tensor] = []
+
+    def across(vector: Tensor) -> Tensor:
+        for outlier in outliers:
+            vector = vector - outlier.dot(vector) * outlier
+        return vector
+
+    for _ in range(most_outliers + 1):
+        z = normalized(across(operator.probe()))
+        if norm(gap := across(operator.apply(z) - z)) < _CLOSE:
+            return True
+        # A probe has 1/√n of its length along the outlier, whose rounding must not swamp the rest.
+        if not norm(gap) * math.sqrt(operator.dimension) * operator.accuracy < _CLOSE:
+            return False
+        outliers.append(normalized(gap))
+    return False
