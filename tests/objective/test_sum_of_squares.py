@@ -155,6 +155,15 @@ def test_everyday_costs_keep_their_structure(name):
     assert_assembled(hessian_at([x], lambda: COSTS[name](x)))
 
 
+@pytest.mark.parametrize(
+    ("shape", "manifold", "width"),
+    [((12,), rt.Euclidean(), 3), ((2, 300, 3), rt.Sphere(), 3), ((4, 3), rt.Sphere(), 1)],
+)
+def test_a_parameter_in_another_shape_keeps_its_structure(shape, manifold, width):
+    x = rt.ManifoldParameter(randn(*shape), manifold)
+    assert_assembled(hessian_at([x], lambda: edges(x.view(-1, width))))
+
+
 COUPLED = {
     "a mean": lambda x: rt.sum_of_squares(lambda a: (a - a.mean(0)).sin(), (x, FIRST)),
     "a row closed over": lambda x: rt.sum_of_squares(lambda a: a * x[0], (x, FIRST)),

@@ -1,5 +1,6 @@
 """The Hessian of a cost with sums of squares as a sparse matrix, checked against autograd's."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -63,8 +64,11 @@ def structure_of(point: Point, product: Operator) -> "Structure | None":
         for place, each in enumerate(point.sums)
         if weights[place] is not None
     }
-    indexed = {k for pairs in uses.values() for given, k in pairs if given.rows is not None}
-    cuts = [cut(point, k, is_indexed=k in indexed) for k in range(len(parameters))]
+    indexed: list[list[Tensor]] = [[] for _ in parameters]
+    for given, k in itertools.chain(*uses.values()):
+        if given.rows is not None:
+            indexed[k].append(given.tensor)
+    cuts = [cut(point, k, tensors) for k, tensors in enumerate(indexed)]
     nodes = [each for each in cuts if each is not None]
     if len(nodes) < len(cuts):
         return None

@@ -4,6 +4,7 @@ Blocks are float64 tensors on the CPU, with the nodes or the terms along their f
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -74,13 +75,21 @@ def as_blocks(stack: Tensor, number: int) -> Tensor:
     return as_rows(stack, len(stack), number).transpose(0, 1)
 
 
-def cut(point: Point, index: int, *, is_indexed: bool) -> Nodes | None:
-    """Into rows if the terms pick rows, and otherwise not at all; or the other way if need be."""
+def cut(point: Point, index: int, indexed: Sequence[Tensor]) -> Nodes | None:
+    """Into rows if the terms pick rows, and otherwise not at all; or the other way if need be.
+
+    `indexed` are the tensors made from the parameter whose rows they pick. If all are the parameter
+    in another shape, such as `x.view(-1, 3)`, the rows are those of that shape.
+    """
     x, geometry = point.values[index], point.space.geometries[index]
     if geometry.row_axis is not None or x.dtype != point.space.parameters[index].dtype:
         return None
     numbers = [1, len(x)] if x.ndim else [1]
-    for number in reversed(numbers) if is_indexed else numbers:
+    if len(lengths := {len(each) for each in indexed}) == 1 and all(
+        each.numel() == x.numel() for each in indexed
+    ):
+        numbers += lengths
+    for number in dict.fromkeys(reversed(numbers) if indexed else numbers):
         if nodes := _cut_into(point, index, number):
             return nodes
     return None
