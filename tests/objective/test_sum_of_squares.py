@@ -143,6 +143,7 @@ COSTS = {
     "a fixed first row": lambda x: edges(torch.cat([x.new_ones(1, 3), x])),
     "slices": lambda x: rt.sum_of_squares(torch.mul, (x[:, :2], FIRST), (x[:, 1:].exp(), SECOND)),
     "triangles": lambda x: rt.sum_of_squares(lambda a: a.prod(1), (x, [[0, 1, 2], [1, 2, 3]])),
+    "an input without a slope": lambda x: edges(x) + edges(x.sign()),
     "in place": lambda x: rt.sum_of_squares(lambda a, b: a.mul_(b), (x, FIRST), (x, SECOND)).add_(
         1
     ),

@@ -86,8 +86,11 @@ class _Pushforward:
         )
 
     def __call__(self, blocks: Tensor) -> Tensor:
+        pulled, seed = self._pulled, self._seed
         images = [
-            torch.autograd.grad(self._pulled, self._seed, u, retain_graph=True)[0]  # type: ignore[arg-type]
+            torch.autograd.grad(pulled, seed, u, retain_graph=True, materialize_grads=True)[0]
+            if pulled is not None and pulled.requires_grad
+            else torch.zeros_like(seed)  # As through `round` or `sign`.
             for u in as_stack(blocks, self._parameter)
         ]
         return as_blocks(torch.stack(images), self._rows)
