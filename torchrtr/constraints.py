@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.optim.swa_utils import AveragedModel
 
 from ._support.callers import calling_modules
+from ._support.options import check_integer
 from ._support.sharding import is_sharded
 from ._support.storage import FIRST_FORMAT, check_format
 from ._support.warnings import warn
@@ -35,7 +36,12 @@ _UNCONSTRAINED: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
 def constrain(
-    module: nn.Module, name: str, manifold: Manifold, retraction: RetractionChoice = None
+    module: nn.Module,
+    name: str,
+    manifold: Manifold,
+    retraction: RetractionChoice = None,
+    *,
+    blocks: int = 1,
 ) -> ManifoldParameter:
     """Turn the parameter `module.<name>` into a `ManifoldParameter`, in place, and return it.
 
@@ -44,14 +50,26 @@ def constrain(
     kernel is seen as an (out channels × rest) matrix. `name` may be a dotted path. A sharded
     parameter stays a `DTensor`, and one of Geoopt's gives up its manifold.
 
+    Warning:
+        The projection destroys a pretrained layer: on `Stiefel`, all its singular values become 1.
+        To keep what the layer computes, replace it with `torchrtr.nn.SVDLinear.from_linear(layer)`.
+
+    Args:
+        blocks: the rows form so many equal blocks, each on the manifold by itself: the gates of a
+            GRU, attention heads, or the groups of a convolution.
+
     >>> layer = torch.nn.Linear(5, 3)
     >>> constrain(layer, "weight", Stiefel()).manifold.contains(layer.weight)
     True
     """
     owner, key, parameter = _find(module, name)
+    check_integer("blocks", blocks)
     geometry = Geometry.choose(manifold, retraction, _row_axis(owner, key))
     if not is_from_geoopt(parameter):
         _check_can_hold(key, parameter, geometry)
+    if blocks > 1:
+        stacked = _manifold_of_blocks(owner, parameter, geometry, blocks)
+        geometry = Geometry.choose(stacked, retraction, geometry.row_axis, int(blocks))
     _warn_of_joined_groups(owner, parameter, geometry)
     try:
         geometry.place(parameter.detach())
@@ -125,7 +143,8 @@ class _ConstrainedParameters(dict[str, nn.Parameter | None]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         descriptions = {key: describe(geometry) for key, geometry in self.geometries.items()}
-        return _restore_table, (FIRST_FORMAT, dict(self), descriptions)
+        versions = (geometry.format_version for geometry in self.geometries.values())
+        return _restore_table, (max(versions, default=FIRST_FORMAT), dict(self), descriptions)
 
     def keep(self, key: str, parameter: nn.Parameter) -> None:
         self.geometries[key] = geometry_of(parameter)
@@ -173,6 +192,32 @@ def _row_axis(module: nn.Module, key: str) -> int | None:
     return None
 
 
+def _manifold_of_blocks(
+    module: nn.Module, weight: nn.Parameter, whole: Geometry, blocks: int
+) -> Manifold:
+    """The manifold that acts on each of the stacked blocks as the given one does on a tensor."""
+    if whole.row_axis and blocks != module.groups:
+        raise ValueError(
+            f"The blocks of a transposed convolution are its groups. Pass blocks={module.groups}."
+        )
+    if not weight.ndim or len(weight) % blocks:
+        raise ValueError(
+            f"A parameter of shape {tuple(weight.shape)} has no {blocks} equal blocks of rows. "
+            "Choose a number of blocks that divides the length of its first axis."
+        )
+    shape = len(weight) // blocks, *weight.shape[1:]
+    block = whole.as_point(torch.empty(shape, dtype=weight.dtype, device="meta"))
+    whole.manifold.require_point_shape(block)
+    if (stacked := whole.manifold.for_stacks_of(block)) is not None:
+        return stacked
+    if not whole.manifold.has_free_rows(block.expand(blocks, *block.shape)):
+        raise ValueError(
+            f"{whole.manifold} takes a whole tensor as one point, so it cannot hold blocks. Write "
+            "the constraint for all blocks together, or give each block a parameter of its own."
+        )
+    return whole.manifold
+
+
 def _joined_axes(manifold: Manifold, x: Tensor) -> set[int]:
     """The axes along which the constraint ties entries together."""
     return {axis % x.ndim for axis in manifold.factor_axes(x)}
@@ -202,9 +247,13 @@ def _warn_of_sliced_kernel(module: nn.Module, key: str, kernel: nn.Parameter) ->
 
 def _warn_of_joined_groups(module: nn.Module, kernel: nn.Parameter, geometry: Geometry) -> None:
     """A kernel's matrix holds its groups one below another, or side by side if it is transposed."""
-    if geometry.row_axis is None or module.groups == 1:
+    if geometry.row_axis is None or geometry.blocks % module.groups == 0:
         return
-    manifold, matrix = geometry.manifold, _as_matrix(kernel, geometry.row_axis)
+    if geometry.blocks > 1 and module.groups % geometry.blocks:
+        return  # Blocks that cut across the groups were not meant to constrain them.
+    manifold = geometry.manifold
+    matrix = geometry.as_point(torch.empty(kernel.shape, dtype=kernel.dtype, device="meta"))
+    matrix = matrix[0] if geometry.blocks > 1 else matrix
     stacking_axis = 1 if module.transposed else 0
     # Some of a set of orthonormal vectors are orthonormal too.
     holds_for_each = isinstance(manifold, Stiefel | Grassmann) and (
@@ -213,9 +262,9 @@ def _warn_of_joined_groups(module: nn.Module, kernel: nn.Parameter, geometry: Ge
     if stacking_axis in _joined_axes(manifold, matrix) and not holds_for_each:
         warn(
             f"This {type(module).__name__} has {module.groups} groups, which its "
-            f"{len(matrix)} × {matrix.shape[1]} matrix joins. So all groups together are on "
-            f"{manifold}, and no single group's filters are. To constrain each group, give it a "
-            "convolution of its own."
+            f"{len(matrix)} × {matrix.shape[1]} matrix joins. So groups together are on "
+            f"{manifold}, and no single group's filters are. To constrain each group, pass "
+            f"blocks={module.groups}."
         )
 
 

@@ -14,7 +14,7 @@ from . import manifolds
 from ._support.precision import epsilon, widen
 from ._support.random import private_generator
 from ._support.sharding import from_whole, is_sharded, whole
-from ._support.storage import FIRST_FORMAT, check_format
+from ._support.storage import FIRST_FORMAT, FORMAT_OF_BLOCKS, check_format
 from ._support.warnings import warn
 from .manifolds import Euclidean, Manifold, Retraction
 from .manifolds.base import RetractionChoice, rounded_onto
@@ -30,22 +30,37 @@ class Geometry:
 
     Attributes:
         row_axis: for a convolution's kernel, the axis that gives the rows of its matrix.
+        blocks: into how many equal parts the first axis is cut. They are copies of the manifold.
     """
 
     manifold: Manifold
     retraction: Retraction
     row_axis: int | None = None
+    blocks: int = 1
 
     @staticmethod
     def choose(
-        manifold: Manifold | None, retraction: RetractionChoice, row_axis: int | None = None
+        manifold: Manifold | None,
+        retraction: RetractionChoice,
+        row_axis: int | None = None,
+        blocks: int = 1,
     ) -> "Geometry":
         if not isinstance(manifold, Manifold):
             raise TypeError(
                 f"manifold must be a Manifold instance, such as Stiefel(), not {manifold!r}."
             )
         manifold = manifold.frozen()
-        return Geometry(manifold, manifold.retraction(retraction), row_axis)
+        return Geometry(manifold, manifold.retraction(retraction), row_axis, blocks)
+
+    @cached_property
+    def is_reshaped(self) -> bool:
+        """Whether the point has another shape than the parameter."""
+        return self.row_axis is not None or self.blocks > 1
+
+    @property
+    def format_version(self) -> int:
+        """An earlier release would overlook the blocks, so it must refuse them."""
+        return FORMAT_OF_BLOCKS if self.blocks > 1 else FIRST_FORMAT
 
     @cached_property
     def capabilities(self) -> Capabilities:
@@ -59,7 +74,7 @@ class Geometry:
     def stack_key(self) -> Hashable | None:
         """Equal for geometries whose points can be stacked as copies; None if they cannot."""
         if self.capabilities.copywise and self.manifold.can_stack():
-            return type(self.manifold), repr(self.manifold), self.retraction.name
+            return type(self.manifold), repr(self.manifold), self.retraction.name, self.blocks
         return None
 
     def has_fixed_norm(self, x: Tensor) -> bool:
@@ -82,16 +97,23 @@ class Geometry:
 
     def as_point(self, stored: Tensor) -> Tensor:
         """A tensor of the parameter's shape, in the manifold's shape and the working dtype."""
-        if self.row_axis is not None:
-            stored = stored.movedim(self.row_axis, 0).flatten(1)
+        if self.is_reshaped:
+            stored = self._rows_first(stored)
+            stored = stored if self.row_axis is None else stored.flatten(2)
+            stored = stored.squeeze(0)
         return widen(stored)
 
     def as_stored(self, point: Tensor, parameter: Tensor) -> Tensor:
         """The inverse of `as_point`."""
-        if self.row_axis is not None:
-            rows_first = parameter.data.movedim(self.row_axis, 0).shape
-            point = point.reshape(rows_first).movedim(0, self.row_axis)
+        if self.is_reshaped:
+            shape = self._rows_first(torch.empty(parameter.shape, device="meta")).shape
+            point = point.reshape(shape).movedim(1, 1 + (self.row_axis or 0)).flatten(0, 1)
         return point if point.dtype == parameter.dtype else point.to(parameter.dtype)
+
+    def _rows_first(self, stored: Tensor) -> Tensor:
+        """With the axes (blocks, rows, ...)."""
+        blocks = stored.reshape(self.blocks, len(stored) // self.blocks, *stored.shape[1:])
+        return blocks.movedim(1 + (self.row_axis or 0), 1)
 
     def rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
         """The point in a parameter's dtype. Plain rounding could take it out of an open set."""
@@ -198,7 +220,7 @@ class ManifoldParameter(nn.Parameter):
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         stored = {
-            "format_version": FIRST_FORMAT,
+            "format_version": geometry_of(self).format_version,
             "data": self.data,
             "requires_grad": self.requires_grad,
             "attributes": self._user_attributes(),
@@ -294,11 +316,13 @@ def describe(geometry: Geometry) -> dict[str, Any]:
         "manifold": geometry.manifold,
         "retraction": retraction.name if built_in else retraction,
         "row_axis": geometry.row_axis,
+        "blocks": geometry.blocks,
     }
 
 
 def from_description(stored: dict[str, Any]) -> Geometry:
-    return Geometry.choose(stored["manifold"], stored["retraction"], stored["row_axis"])
+    blocks = stored.get("blocks", 1)
+    return Geometry.choose(stored["manifold"], stored["retraction"], stored["row_axis"], blocks)
 
 
 def _wrap(

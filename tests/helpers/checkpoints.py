@@ -77,6 +77,13 @@ def write_stacks(folder):
     (folder / "stacks.pickle").write_bytes(pickle.dumps(runs))
 
 
+def gated():
+    cell = nn.GRUCell(2, 2, dtype=torch.float64)
+    cell.weight_hh.data.view(-1).copy_(torch.arange(1, 13).square().sin())
+    rt.constrain(cell, "weight_hh", rt.Stiefel(), blocks=3)
+    return cell
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     action, folder = sys.argv[1], Path(sys.argv[2])
@@ -98,3 +105,4 @@ if __name__ == "__main__":
         ]
         (folder / "runs.pickle").write_bytes(pickle.dumps((runs, reports)))
         write_stacks(folder)
+        (folder / "blocks.pickle").write_bytes(pickle.dumps(gated()))

@@ -47,6 +47,7 @@ class Network(nn.Module):
         self.table = nn.Embedding(7, 3)
         self.conv, self.filters = nn.Conv1d(4, 5, 2), nn.Conv1d(5, 3, 2)
         self.tall, self.head = nn.Linear(3, 5), nn.Linear(5, 1)
+        self.gates = nn.Linear(5, 6)  # The middle one of its three blocks lies on both ranks.
         self.to(dtype)
         if constrained:
             self.constrain()
@@ -56,10 +57,13 @@ class Network(nn.Module):
             rt.constrain(self, f"{name}.weight", rt.Oblique())
         for name in ("conv", "tall"):
             rt.constrain(self, f"{name}.weight", rt.Stiefel())
+        rt.constrain(self, "gates.weight", rt.Stiefel(), blocks=3)
 
     def forward(self, tokens):
         features = self.filters(self.conv(self.table(tokens)).tanh())[..., 0]
-        return (self.head(self.tall(features).sin()) - tokens[:, :1] / 7).square().mean()
+        features = self.tall(features).sin()
+        gate = self.gates(features).sigmoid().mean(-1, keepdim=True)
+        return (gate * self.head(features) - tokens[:, :1] / 7).square().mean()
 
 
 class OnePoint(nn.Module):

@@ -1,7 +1,10 @@
 """The version of what users store: optimizer state dicts and pickled parameters."""
 
 FORMAT_VERSION = 3
-"""The newest format. Only optimizers write it: their state has gained fields."""
+"""The newest format. Optimizers write it: their state has gained fields."""
+
+FORMAT_OF_BLOCKS = 3
+"""That of a parameter or module whose constraint has several blocks."""
 
 FIRST_FORMAT = 1
 """What has not changed since keeps this mark, so that earlier releases still open it."""

@@ -143,7 +143,7 @@ def check_retraction(parameter: ManifoldParameter, *, seed: int = 0) -> TaylorCh
 
 def _of_second_order(geometry: Geometry) -> Geometry:
     retraction = next(each for each in geometry.manifold.named_retractions() if each.order == 2)
-    return Geometry(geometry.manifold, retraction, geometry.row_axis)
+    return Geometry(geometry.manifold, retraction, geometry.row_axis, geometry.blocks)
 
 
 def _slope_of_acceleration(point: Point, u: Tensor) -> float:

@@ -52,7 +52,7 @@ class Space:
         self._sizes = [real_entries(parameter) for parameter in self.parameters]
         # In the usual case, parameters, points and flat vectors need no conversions.
         self._is_uniform = all(
-            (p.dtype, p.device, g.row_axis) == (self.dtype, self.device, None)
+            (p.dtype, p.device, g.is_reshaped) == (self.dtype, self.device, False)
             for p, g in zip(self.parameters, self.geometries, strict=True)
         )
         # With one such parameter, the calls made for each Hessian product take a short cut.

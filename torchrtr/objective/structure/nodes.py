@@ -82,7 +82,7 @@ def cut(point: Point, index: int, indexed: Sequence[Tensor]) -> Nodes | None:
     in another shape, such as `x.view(-1, 3)`, the rows are those of that shape.
     """
     x, geometry = point.values[index], point.space.geometries[index]
-    if geometry.row_axis is not None or x.dtype != point.space.parameters[index].dtype:
+    if geometry.is_reshaped or x.dtype != point.space.parameters[index].dtype:
         return None
     numbers = [1, len(x)] if x.ndim else [1]
     if len(lengths := {len(each) for each in indexed}) == 1 and all(

@@ -104,7 +104,7 @@ def _kind_of(geometry: Geometry, parameter: Tensor) -> Kind | None:
     manifold = geometry.manifold
     is_served = (
         geometry.stack_key is not None
-        and geometry.row_axis is None
+        and not geometry.is_reshaped
         and getattr(manifold, "dim", -1) == -1
         and parameter.dtype in (torch.float32, torch.float64)
         and parameter.is_cpu

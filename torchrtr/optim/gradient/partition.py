@@ -92,7 +92,7 @@ def _splits_into_rows(parameter: Tensor) -> bool:
 
 def _has_free_rows(parameter: Tensor) -> bool:
     geometry = geometry_of(parameter)
-    if geometry.row_axis or not parameter.ndim:
+    if geometry.row_axis or geometry.blocks > 1 or not parameter.ndim:
         return False
     point = geometry.as_point(torch.empty(parameter.shape, dtype=parameter.dtype, device="meta"))
     return geometry.manifold.has_free_rows(point)
