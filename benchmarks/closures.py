@@ -7,19 +7,17 @@ import torch
 
 import torchrtr as rt
 
-from . import problems, released
+from . import problems
 from .report import Table
 from .timing import DEFAULT, best_threads, in_turns, require_agreement
 
 TOLERANCE = 1e-6
 
 
-def ours(problem, start, library=rt, **options):
-    manifolds = [part[0] if library is rt else released.twin(part[0]) for part in problem.parts]
-
+def ours(problem, start, **options):
     def solve():
-        parameters = list(map(library.ManifoldParameter, start, manifolds))
-        optimizer = library.RTR(parameters, **{"eps_g": TOLERANCE, "eps_h": math.inf, **options})
+        parameters = list(map(rt.ManifoldParameter, start, [part[0] for part in problem.parts]))
+        optimizer = rt.RTR(parameters, **{"eps_g": TOLERANCE, "eps_h": math.inf, **options})
         result = optimizer.minimize(lambda: problem.cost(*parameters))
         assert result.converged, result
         return result
@@ -51,28 +49,22 @@ def theirs(problem, start, by_hand):
 
 def run(arguments):
     columns = ["case", "dimension", "torchrtr", "Pymanopt", "over Pymanopt", "with default options"]
-    table = Table(
-        "Closures", [*columns, "over Pymanopt by hand", f"over {released.NAME}"], columns[4]
-    )
+    table = Table("Closures", [*columns, "over Pymanopt by hand"], columns[4])
     for build in problems.ALL:
         torch.manual_seed(arguments.seed)
         problem = build()
         start = problem.start()
         peers = [theirs(problem, start, by_hand) for by_hand in (False, True)]
-        own = [
-            ours(problem, start),
-            ours(problem, start, eps_g=None, eps_h=None),
-            ours(problem, start, released.package()),
-        ]
+        own = [ours(problem, start), ours(problem, start, eps_g=None, eps_h=None)]
         for solve in own:
             solve()
         contenders = [(solve, DEFAULT) for solve in own] + [(p, best_threads(p)) for p in peers]
-        us, by_default, old, autograd, by_hand = in_turns(
+        us, by_default, autograd, by_hand = in_turns(
             dict(enumerate(contenders)), arguments.rounds
         ).values()
         for loss in (by_default.answer.loss, autograd.answer.cost, by_hand.answer.cost):
             require_agreement(problem.name, us.answer.loss, float(loss), 1e-9)
         dimension = sum(int(part[1].dim) for part in problem.parts)
-        ratios = autograd.over(us), autograd.over(by_default), by_hand.over(us), old.over(us)
+        ratios = autograd.over(us), autograd.over(by_default), by_hand.over(us)
         table.add(problem.name, f"{dimension:,}", us, autograd, *ratios)
     return [table]

@@ -1,4 +1,4 @@
-"""The certified SDP solver and its cuts, beside an earlier release and Pymanopt."""
+"""The certified SDP solver and its cuts, beside Pymanopt."""
 
 from functools import partial
 
@@ -8,7 +8,6 @@ import scipy.sparse
 
 from torchrtr import sdp
 
-from . import released
 from .report import Table
 from .timing import DEFAULT, in_turns, require_agreement, timed
 
@@ -34,9 +33,9 @@ def cost_matrix(weights):
     return scipy.sparse.csr_array((weights - scipy.sparse.diags_array(weights.sum(1))) / 4)
 
 
-def certified(library, matrix, seed):
+def certified(matrix, seed):
     def solve():
-        solution = library.solve(matrix, seed=seed)
+        solution = sdp.solve(matrix, seed=seed)
         assert solution.certified, solution
         return solution
 
@@ -62,39 +61,23 @@ def theirs(matrix, rank, seed):
 
 
 def run(arguments):
-    seed, old = arguments.seed, released.package().sdp
-    columns = ["graph", "n", "rank", "torchrtr", released.NAME, f"over {released.NAME}"]
-    solves = Table("Max-Cut relaxations", [*columns, "over Pymanopt"], columns[-1])
-    cuts = Table(
-        "Cuts",
-        ["graph", "cut", "below the best known", "time", f"{released.NAME}: below", "its time"],
-    )
+    seed, columns = arguments.seed, ["graph", "n", "rank", "torchrtr", "over Pymanopt"]
+    solves = Table("Max-Cut relaxations", columns, columns[-1])
+    cuts = Table("Cuts", ["graph", "cut", "below the best known", "time"])
     graphs = {
         name: sdp.read_graph(arguments.data / "gset" / f"{name}.txt").weights for name in BEST_CUTS
     }
-    for library in (sdp, old):
-        library.max_cut(graphs["G14"])
-    misses, seconds = [], []
+    sdp.max_cut(graphs["G14"])
     for name, weights in (graphs | {"with hubs": with_hubs(seed)}).items():
-        matrix, size = cost_matrix(weights), weights.shape[0]
-        contenders = {each: (certified(each, matrix, seed), DEFAULT) for each in (sdp, old)}
-        us, before = in_turns(contenders, 1 if size > 10_000 else arguments.rounds).values()
-        require_agreement(name, us.answer.value, before.answer.value, 1e-6)
-        over_peer = ""
+        matrix, size, over_peer = cost_matrix(weights), weights.shape[0], ""
+        (us,) = in_turns({0: (certified(matrix, seed), DEFAULT)}, arguments.rounds).values()
         if name in FOR_PYMANOPT:
             (peer,) = in_turns({0: (theirs(matrix, us.answer.rank, seed), (1, 1))}, 1).values()
             require_agreement(name, us.answer.value, float(peer.answer.cost), 1e-6)
             over_peer = peer.over(us)
-        solves.add(name, f"{size:,}", us.answer.rank, us, before, before.over(us), over_peer)
+        solves.add(name, f"{size:,}", us.answer.rank, us, over_peer)
         if name in BEST_CUTS:
-            runs = [timed(partial(each.max_cut, weights, seed=seed)) for each in (sdp, old)]
-            seconds.append([time for time, _ in runs])
-            misses.append([1 - cut.value / BEST_CUTS[name] for _, cut in runs])
-            cuts.add(name, f"{runs[0][1].value:.0f}", *_cells(misses[-1], seconds[-1]))
-    cuts.add("mean, and total", "", *_cells(np.mean(misses, 0), np.sum(seconds, 0)))
+            seconds, cut = timed(partial(sdp.max_cut, weights, seed=seed))
+            miss = 1 - cut.value / BEST_CUTS[name]
+            cuts.add(name, f"{cut.value:.0f}", f"{miss:.2%}", f"{seconds:.2f} s")
     return [solves, cuts]
-
-
-def _cells(misses, seconds):
-    pairs = zip(misses, seconds, strict=True)
-    return [cell for miss, time in pairs for cell in (f"{miss:.2%}", f"{time:.2f} s")]

@@ -45,12 +45,11 @@ class Table:
         return {row[0]: row[place].value for row in self.rows if isinstance(row[place], Ratio)}
 
     def __str__(self):
-        means = [self.ratios(column).values() for column in self.columns[1:]]
-        last = [
-            "geometric mean",
-            *(Ratio(statistics.geometric_mean(m)) if m else "" for m in means),
-        ]
-        rows = [self.columns, ["---"] * len(self.columns), *self.rows, *[last] * any(means)]
+        columns = [self.ratios(column).values() for column in self.columns[1:]]
+        rows = [self.columns, ["---"] * len(self.columns), *self.rows]
+        if any(len(ratios) > 1 for ratios in columns):
+            for name, summary in ("geometric mean", statistics.geometric_mean), ("lowest", min):
+                rows.append([name, *(Ratio(summary(each)) if each else "" for each in columns)])
         return f"\n### {self.title}\n\n" + "\n".join(f"| {' | '.join(map(str, r))} |" for r in rows)
 
 
