@@ -11,6 +11,7 @@ from setuptools.errors import CCompilerError, ExecError
 
 # No flag here changes how NaN and inf behave, on which the checks of a gradient rely.
 FLAGS = ["-std=gnu11", "-O3", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
+FLAGS += ["-g0"]  # Python asks for debugging information, which doubles the time to compile.
 FLAGS += shlex.split(os.environ.get("TORCHRTR_CFLAGS", ""))
 # One build serves Python 3.10 and later, but free-threaded Python has no limited API.
 IS_LIMITED = not sysconfig.get_config_var("Py_GIL_DISABLED")

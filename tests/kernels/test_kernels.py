@@ -19,6 +19,7 @@ from torch.testing import assert_close
 import torchrtr as rt
 from torchrtr import _kernels, sdp
 from torchrtr._kernels.graph import LANES, CompiledMatrix
+from torchrtr._kernels.steps import Coefficients, Kind, Tensors
 
 from helpers.cases import both_precisions
 from helpers.problems import F64, randn
@@ -38,6 +39,9 @@ SHAPES += [(rt.PoincareBall(0.7), shape) for shape in [(2,), (17, 3), (40, 32), 
 SHAPES += [
     (rt.Stiefel(), shape) for shape in [(7, 3, 3), (4, 1), (2, 7, 20), (2, 40, 17), (150, 100)]
 ]
+SHAPES += [(rt.Hyperboloid(0.7), shape) for shape in [(2,), (17, 3), (35, 9), (19, 32), (3, 200)]]
+SHAPES += [(rt.Sphere(), (40, width)) for width in (2, 4, 7)]
+SHAPES += [(rt.Stiefel(), shape) for shape in [(21, 2, 4), (9, 7, 5), (3, 12, 12), (5, 6, 1)]]
 SHAPES += [(rt.Grassmann(), (3, 9, 2)), (rt.Grassmann(), (33, 70))]
 
 
@@ -86,6 +90,8 @@ def test_steps_agree_with_torchs(level, monkeypatch, manifold, shape, method, re
         found = trained(manifold, shape, METHODS[method], real)
     monkeypatch.setattr(_kernels, "native", None)
     tolerance = torch.finfo(real).eps * (2000 if method == "long" else 50)
+    if isinstance(manifold, rt.Hyperboloid):  # Far out, a stored vector holds fewer digits.
+        tolerance *= max(x.max().item() for x in found[0])
     assert_close(
         found, trained(manifold, shape, METHODS[method], real), rtol=tolerance, atol=tolerance
     )
@@ -94,7 +100,11 @@ def test_steps_agree_with_torchs(level, monkeypatch, manifold, shape, method, re
 @needs_kernels
 @pytest.mark.parametrize(
     ("manifold", "shape"),
-    [(rt.Sphere(), (3001, 24)), (rt.Stiefel(), (9, 64, 16)), (rt.Stiefel(), (200, 130))],
+    [
+        (rt.Sphere(), (3001, 24)),
+        (rt.Hyperboloid(), (9001, 5)),
+        *((rt.Stiefel(), shape) for shape in [(9, 64, 16), (200, 130), (1001, 4, 4), (19, 12, 12)]),
+    ],
     ids=str,
 )
 def test_steps_do_not_depend_on_the_threads(two_threads, manifold, shape):
@@ -106,6 +116,58 @@ def test_steps_do_not_depend_on_the_threads(two_threads, manifold, shape):
         rt.RiemannianAdam([x], lr=0.1).step()
         ends.append(x.data)
     assert torch.equal(*ends)
+
+
+def sparse_gradient(x, rows, seed=0):
+    values = randn(len(rows), x.shape[1], seed=seed, dtype=x.dtype) / x.shape[1] ** 0.5
+    return torch.sparse_coo_tensor([rows], values, x.shape, check_invariants=False)
+
+
+@needs_kernels
+@given(
+    st.sampled_from([rt.Sphere(), rt.PoincareBall(0.7), rt.Hyperboloid(0.7)]),
+    st.sampled_from(["plain", "momentum", "nesterov", "Adam"]),
+    st.sampled_from([2, 5, 16, 41]),
+    st.sampled_from([torch.float32, F64]),
+    st.lists(st.lists(st.integers(0, 49), min_size=1, max_size=70), min_size=1, max_size=3),
+)
+def test_sparse_steps_agree_with_torchs(manifold, method, width, real, batches):
+    start, ends = manifold.random(50, width, dtype=real), []
+    for target, name in (rt.optim.gradient.steps._Mover, "start"), (_kernels, "native"):
+        optimizer = METHODS[method]([x := rt.ManifoldParameter(start, manifold)])
+        before = x.detach().clone()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(target, name, None)
+            for seed, rows in enumerate(batches):
+                x.grad = sparse_gradient(x, rows, seed)
+                optimizer.step()
+        ends.append((x.data, optimizer.state_dict()["state"]))
+        untouched = sorted(set(range(50)).difference(*batches))
+        assert torch.equal(x.data[untouched], before[untouched])
+    assert_close(*ends, rtol=100 * torch.finfo(real).eps, atol=100 * torch.finfo(real).eps)
+
+
+@needs_kernels
+@pytest.mark.parametrize("row", [-1, 9, 2**40])
+def test_a_sparse_row_out_of_range_is_declined(row):
+    x, tensors = rt.Sphere().random(9, 3), Tensors(Kind.SPHERE, torch.Size([9, 3]), torch.float32)
+    assert tensors.add(x, sparse_gradient(x, [0, row]), None, None)
+    assert not tensors.prepare(Coefficients(1, 0, 0, 0, 0, 0.1), (0, 0, 0))
+
+
+@needs_kernels
+@both_precisions
+@pytest.mark.parametrize("shape", [(9, 3, 3), (20, 50), (2, 40, 17)], ids=str)
+def test_a_wrapped_optimizers_retraction_agrees_with_torchs(monkeypatch, shape, real):
+    def make(parameters):
+        return rt.riemannian(torch.optim.SGD(parameters, 0.1, momentum=0.9))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rt.optim.gradient.steps._Mover, "start", None)
+        found = trained(rt.Stiefel(), shape, make, real)
+    monkeypatch.setattr(_kernels, "native", None)
+    tolerance = 50 * torch.finfo(real).eps
+    assert_close(found, trained(rt.Stiefel(), shape, make, real), rtol=tolerance, atol=tolerance)
 
 
 @needs_kernels

@@ -15,7 +15,10 @@ from .memory import address_of, empty
 
 
 class Kind(IntEnum):
-    SPHERE, BALL, STIEFEL, GRASSMANN = range(4)
+    SPHERE, BALL, STIEFEL, GRASSMANN, HYPERBOLOID = range(5)
+
+
+FRAMES = Kind.STIEFEL, Kind.GRASSMANN
 
 
 class Coefficients(NamedTuple):
@@ -37,42 +40,56 @@ class Coefficients(NamedTuple):
 
 
 Ball = tuple[float, float, float]
-"""c, the least 1 − c‖x‖², and the longest step."""
+"""For hyperbolic space: c, the least 1 − c‖x‖² in the ball, and the longest step."""
 
 
 class Tensors:
     """Points with their gradients and moments. It holds them, so their addresses stay valid."""
 
     def __init__(self, kind: Kind, shape: torch.Size, dtype: torch.dtype) -> None:
-        axes = 2 if kind in (Kind.STIEFEL, Kind.GRASSMANN) else 1
+        axes = 2 if kind in FRAMES else 1
         if dtype not in (torch.float32, torch.float64) or len(shape) < axes or 0 in shape:
             raise ValueError(f"No kernel steps tensors of {dtype} and shape {tuple(shape)}.")
         self.shape, self.reduced_shape = shape, torch.Size([*shape[:-axes], *[1] * axes])
         self._kind, self._dtype = kind, dtype
         self._sizes = math.prod(shape[:-axes]), shape[-2] if axes == 2 else 1, shape[-1]
         self._addresses, self._held = array("Q"), list[object]()
+        self._gradient_shape, self._indices = shape, (0, 0)
 
     def add(self, x: Tensor, grad: Tensor, mean: Tensor | None, mean_square: Tensor | None) -> bool:
         """Returns False, and adds nothing, unless the kernel can take them as they are.
 
-        All calls must give the same moments.
+        All calls must give the same moments. A sparse gradient must be the only one.
         """
-        dtype, shape = self._dtype, self.shape
+        dtype, shape, indices = self._dtype, self.shape, None
+        if self._indices[0] or (grad.is_sparse and (self._held or not self._has_rows(grad))):
+            return False
+        if grad.is_sparse:
+            indices, grad = grad._indices(), grad._values()
+            if not address_of(indices, torch.int64, (1, len(grad))):
+                return False
+        gradient_shape = shape if indices is None else torch.Size([len(grad), shape[1]])
         addresses = (
             address_of(x, dtype, shape),
-            address_of(grad, dtype, shape),
+            address_of(grad, dtype, gradient_shape),
             0 if mean is None else address_of(mean, dtype, shape),
             0 if mean_square is None else address_of(mean_square, dtype, self.reduced_shape),
         )
         if addresses.count(0) > (mean is None) + (mean_square is None):
             return False
-        self._held.append((x, grad, mean, mean_square))
+        if indices is not None:
+            self._gradient_shape, self._indices = gradient_shape, (indices.data_ptr(), len(grad))
+        self._held.append((x, grad, mean, mean_square, indices))
         self._addresses.extend(addresses)
         return True
 
+    def _has_rows(self, sparse: Tensor) -> bool:
+        is_table = len(self.shape) == 2 and self._kind not in FRAMES
+        return is_table and sparse.sparse_dim() == 1 and sparse._nnz() > 0
+
     def extents(self) -> Iterator[tuple[int, int, bool]]:
         """Each tensor's first byte, the end of its bytes, and whether a step writes to it."""
-        shapes = self.shape, self.shape, self.shape, self.reduced_shape
+        shapes = self.shape, self._gradient_shape, self.shape, self.reduced_shape
         for role, shape in enumerate(shapes):
             size, starts = shape.numel() * self._dtype.itemsize, self._addresses[role::4]
             yield from [(start, start + size, role != 1) for start in starts if start]
@@ -81,7 +98,15 @@ class Tensors:
         """Changes no tensor. Returns whether the step succeeds, so that `commit` may follow."""
         is_double, address = self._dtype is torch.float64, self._addresses.buffer_info()[0]
         threads = torch.get_num_threads()
-        layout = self._kind, is_double, len(self._held), *self._sizes, address, threads
+        layout = (
+            self._kind,
+            is_double,
+            len(self._held),
+            *self._sizes,
+            address,
+            *self._indices,
+            threads,
+        )
         self._memory = empty(_kernels.native.memory_for(layout, coefficients, ball, 0) // 8)
         self._step = layout, coefficients, ball, self._memory.data_ptr()
         return _kernels.native.prepare(*self._step)

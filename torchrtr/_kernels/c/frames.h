@@ -17,7 +17,7 @@ typedef struct {
 
 typedef struct {
     int64_t n, p, stride;
-    int threads, is_spatial; /* Rotations of space are so small that their loops are unrolled. */
+    int threads;
 } KIND(Shape);
 
 INLINE TARGET void KIND(tile)(const KIND(Product) *job, int64_t stride, int64_t i, int64_t j,
@@ -66,21 +66,12 @@ static TARGET void KIND(band)(const KIND(Product) *job, const KIND(Shape) *shape
     }
 }
 
-static TARGET void KIND(bands)(const KIND(Product) job, const KIND(Shape) shape) {
-    if (shape.threads > 1) {
-#pragma omp parallel for schedule(dynamic) num_threads(shape.threads)
-        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, &shape, i);
+static TARGET void KIND(multiply)(const KIND(Shape) *shape, const KIND(Product) job) {
+    if (shape->threads > 1) {
+#pragma omp parallel for schedule(dynamic) num_threads(shape->threads)
+        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, shape, i);
     } else {
-        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, &shape, i);
-    }
-}
-
-INLINE TARGET void KIND(multiply)(const KIND(Shape) *shape, KIND(Product) job) {
-    if (shape->is_spatial) {
-        KIND(tile)(&job, shape->stride, 0, 0, 0, job.depth, (int)job.rows,
-                   (int)(shape->stride / WIDTH));
-    } else {
-        KIND(bands)(job, *shape);
+        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, shape, i);
     }
 }
 
@@ -178,23 +169,12 @@ INLINE TARGET REAL *KIND(polar)(const KIND(Shape) *shape, REAL *y, REAL *spare, 
 
 INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) *shape, REAL *stored,
                               REAL *padded, const int is_loading) {
-    const int64_t rows = shape->is_spatial ? 3 : step->rows, stride = shape->stride;
-    const int64_t columns = shape->is_spatial ? 3 : step->columns;
+    const int64_t rows = step->rows, columns = step->columns, stride = shape->stride;
     if (rows >= columns && columns >= 8) {
         const int64_t run = columns == stride ? rows : 1;
         for (int64_t i = 0; i < rows; i += run) {
             REAL *ends[] = {stored + i * columns, padded + i * stride};
             memcpy(ends[is_loading], ends[!is_loading], (size_t)(run * columns) * sizeof(REAL));
-        }
-        return;
-    }
-    if (shape->is_spatial &&
-        is_loading) { /* Whole vectors, or reading them would wait for the parts. */
-        for (int64_t i = 0; i < 3; i++) {
-            typedef REAL Row
-                __attribute__((vector_size(4 * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
-            *(Row *)(padded + i * stride) =
-                (Row){stored[3 * i], stored[3 * i + 1], stored[3 * i + 2], 0};
         }
         return;
     }
@@ -207,14 +187,17 @@ INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) *shape, REAL *
             }
 }
 
+#include "small_frames.h"
+
 /* Writes the new values aside. Returns 1 as soon as a copy fails, and otherwise 0. */
-INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_t first,
-                                  int64_t last, REAL *scratch, int threads) {
-    const int64_t n = is_spatial ? 3 : LARGER(step->rows, step->columns);
-    const int64_t p = is_spatial ? 3 : SMALLER(step->rows, step->columns);
+static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, REAL *scratch,
+                               int threads) {
+    if (is_across(step)) return KIND(small_frames)(step, first, last, scratch);
+    const int64_t n = LARGER(step->rows, step->columns), p = SMALLER(step->rows, step->columns);
     const int64_t stride = padded_length(p, WIDTH);
-    const KIND(Shape) shape = {n, p, stride, threads, is_spatial};
-    memset(scratch, 0, (size_t)(3 * (n + p) * stride) * sizeof(REAL));
+    const KIND(Shape) shape = {n, p, stride, threads};
+    for (int64_t i = 0; i < 3 * (n + p) && stride > p; i++)
+        memset(scratch + i * stride + p, 0, (size_t)(stride - p) * sizeof(REAL));
     REAL *x = scratch, *u = x + n * stride, *m = u + n * stride, *squares = m + n * stride;
     REAL *points = step->memory;
     REAL *momenta = (REAL *)((char *)step->memory + offset_of(step, MOMENTUM));
@@ -250,13 +233,6 @@ INLINE TARGET int KIND(frames_of)(const Step *step, const int is_spatial, int64_
         }
     }
     return 0;
-}
-
-static TARGET int KIND(frames)(const Step *step, int64_t first, int64_t last, REAL *scratch,
-                               int threads) {
-    if (BYTES <= 32 && step->rows == 3 && step->columns == 3)
-        return KIND(frames_of)(step, 1, first, last, scratch, 1);
-    return KIND(frames_of)(step, 0, first, last, scratch, threads);
 }
 
 #undef Vector

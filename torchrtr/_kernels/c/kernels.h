@@ -51,7 +51,7 @@ int sweep(const Matrix *matrix, double *y, int64_t rank, double beta, int64_t co
 int anneal(const Matrix *matrix, float *signs, int64_t groups, const double *temperatures,
            int64_t count, const float *thresholds, uint64_t *seeds, int threads);
 
-enum { SPHERE, BALL, STIEFEL, GRASSMANN };
+enum { SPHERE, BALL, STIEFEL, GRASSMANN, HYPERBOLOID };
 
 /* A step of SGD or Adam on tensors of one shape. Each has `copies` points of rows × columns. */
 typedef struct {
@@ -62,9 +62,11 @@ typedef struct {
     double keep, take;      /* The momentum becomes keep · momentum + take · gradient. */
     double ahead;           /* If not 0, the direction is gradient + ahead · momentum. */
     double lr, beta2, correction, eps;
-    double c, rim, radius; /* The ball's. */
+    double c, rim, radius; /* In hyperbolic space. */
     void *memory;          /* Of memory_for(step) bytes, and the same for both halves of a step. */
     int threads;
+    const int64_t *indices; /* If not NULL, the one gradient has only these `touched` rows. */
+    int64_t touched;
 } Step;
 
 int64_t memory_for(const Step *step);

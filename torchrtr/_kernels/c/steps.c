@@ -13,6 +13,12 @@
 
 #define SMALLER(a, b) ((a) < (b) ? (a) : (b))
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...)                                                                         \
+    __builtin_shuffle(a, b, (BITS __attribute__((vector_size(16)))){__VA_ARGS__})
+#endif
 #define PASTE(a, b) a##b
 #define JOIN(a, b) PASTE(a, b)
 #define EXPANDED_DISPATCH(result, name, parameters, arguments)                                     \
@@ -26,9 +32,13 @@ enum {
     MOST_ROUNDS = 64,  /* Each round of the polar iteration doubles the small singular values. */
     SUMMED = 1 << 10,  /* Entries that are added up in one run. A longer sum would lose digits. */
     SCANNED = 1 << 15, /* Entries in one task of a scan or a copy. */
+    IN_CACHE = 1 << 11, /* Entries of a batch, whose four arrays stay in the first cache. */
     LINE = 64,         /* Bytes in a line of the cache. */
     LEAST_SHARED = 1 << 15 /* Fewer operations do not repay waking a thread. */
 };
+
+/* The largest copies that are quicker with one in each lane, by measurement. */
+enum { ACROSS_ROW = 32, ACROSS_THICKNESS = 12, ACROSS_MATRIX = 200 };
 
 enum { POINT, GRADIENT, MOMENTUM, MEAN_SQUARE, ROLES };
 
@@ -52,9 +62,22 @@ INLINE int64_t padded_length(int64_t length, int64_t width) {
     return (vectors > 4 ? vectors | 1 : vectors) * width;
 }
 
-/* Matrices get no wider vectors than their rows, which would only add zeros. */
+/* Whether each lane of a vector gets a copy of its own, which repays transposing small copies. */
+INLINE int is_across(const Step *step) {
+    const int64_t entries = step->rows * step->columns;
+    if (!has_matrices(step)) return entries < ACROSS_ROW;
+    return SMALLER(step->rows, step->columns) <= ACROSS_THICKNESS && entries <= ACROSS_MATRIX &&
+           step->tensors * step->copies >= 4;
+}
+
+INLINE int64_t rows_in_a_batch(const Step *step) {
+    return LARGER(SMALLER(BATCH, IN_CACHE / step->columns), 1);
+}
+
+/* Large matrices get no wider vectors than their rows, which would only add zeros. */
 INLINE int64_t vector_bytes(const Step *step) {
-    const int64_t bytes = SMALLER(step->rows, step->columns) * entry_bytes(step);
+    const int64_t bytes =
+        is_across(step) ? LINE : SMALLER(step->rows, step->columns) * entry_bytes(step);
     return level >= LEVEL_AVX512 && bytes > 32 ? 64 : level >= LEVEL_AVX2 && bytes > 16 ? 32 : 16;
 }
 
@@ -68,6 +91,7 @@ INLINE int64_t offset_of(const Step *step, int role) {
 }
 
 #define REAL float
+#define IS_DOUBLE 0
 #define NAME(name) name##_float
 #define SQRT sqrtf
 #define FABS fabsf
@@ -76,9 +100,11 @@ INLINE int64_t offset_of(const Step *step, int role) {
 #define MOST FLT_MAX
 #define BITS int32_t
 #define TANH_TERMS 7
+#define COSH_TERMS 11
 #include "steps_of_type.h"
 
 #define REAL double
+#define IS_DOUBLE 1
 #define NAME(name) name##_double
 #define SQRT sqrt
 #define FABS fabs
@@ -87,6 +113,7 @@ INLINE int64_t offset_of(const Step *step, int role) {
 #define MOST DBL_MAX
 #define BITS int64_t
 #define TANH_TERMS 12
+#define COSH_TERMS 16
 #include "steps_of_type.h"
 
 /* Threads take a part of the copies each. With too few large matrices, they share each product. */
@@ -99,14 +126,15 @@ static int parts_of(const Step *step) {
 
 /* What one part needs to work in. The parts' spaces follow the new values. */
 static int64_t scratch_bytes(const Step *step) {
-    const int64_t size = entry_bytes(step);
-    const int64_t length =
-        padded_length(SMALLER(step->rows, step->columns), vector_bytes(step) / size);
-    return whole_lines(size * (has_matrices(step) ? 3 * (step->rows + step->columns) * length
-                                                  : SMALLER(BATCH, step->copies) * step->columns));
+    const int64_t size = entry_bytes(step), thickness = SMALLER(step->rows, step->columns);
+    if (!has_matrices(step))
+        return whole_lines((is_across(step) ? 4 : 1) * rows_in_a_batch(step) * step->columns * size);
+    const int64_t row = is_across(step) ? thickness * LINE
+                                        : padded_length(thickness, vector_bytes(step) / size) * size;
+    return whole_lines(3 * (step->rows + step->columns) * row);
 }
 
-int64_t memory_for(const Step *step) {
+static int64_t dense_memory(const Step *step) {
     return offset_of(step, ROLES) + parts_of(step) * scratch_bytes(step);
 }
 
@@ -115,7 +143,8 @@ static int64_t step_copies(const Step *step) {
     const int64_t count = step->tensors * step->copies;
     const int64_t thickness = SMALLER(step->rows, step->columns);
     /* Cut at whole batches, so that a row's rounding does not depend on the threads. */
-    const int64_t unit = has_matrices(step) ? 1 : BATCH, units = (count + unit - 1) / unit;
+    const int64_t unit = has_matrices(step) && !is_across(step) ? 1 : BATCH;
+    const int64_t units = (count + unit - 1) / unit;
     const int parts = parts_of(step);
     const int threads = parts == 1 && thickness > BAND_ROWS ? step->threads : 1;
     int64_t (*some_copies)(const Step *, int64_t, int64_t, void *, int) =
@@ -126,8 +155,9 @@ static int64_t step_copies(const Step *step) {
 #pragma omp parallel for reduction(+ : failures) num_threads(parts)
     for (int part = 0; part < parts; part++) {
         const int64_t end = SMALLER(units * (part + 1) / parts * unit, count);
-        failures += some_copies(step, units * part / parts * unit, end,
-                                scratch + part * scratch_bytes(step), 1);
+        const int64_t first = units * part / parts * unit;
+        if (first < end)
+            failures += some_copies(step, first, end, scratch + part * scratch_bytes(step), 1);
     }
     return failures;
 }
@@ -162,10 +192,15 @@ static double largest_entry(const Step *step, int role, int other_role) {
 /* Whether no vector or squared length in a step of rows can overflow. */
 static int rows_stay_in_range(const Step *step) {
     const double most = (step->is_double ? DBL_MAX : FLT_MAX) / 4; /* Room for sums of them. */
-    const double decay = step->manifold == BALL ? step->decay / sqrt(step->c) : 0;
-    const double entry = 2 * largest_entry(step, GRADIENT, MOMENTUM) + decay;
+    double extent = step->manifold == BALL ? 1 / sqrt(step->c) : 0, boost = 1;
+    if (step->manifold == HYPERBOLOID) { /* Its points are unbounded, and stretch the gradient. */
+        extent = sqrt((double)step->columns) * largest_entry(step, POINT, POINT) + 1 / sqrt(step->c);
+        boost = 4 * sqrt(step->c) * extent;
+        if (!(LARGER(extent, boost) < sqrt(sqrt(most)))) return 0;
+    }
+    const double entry = 2 * largest_entry(step, GRADIENT, MOMENTUM) + step->decay * extent;
     const double direction =
-        sqrt((double)step->columns) * entry * (1 + step->keep) * (1 + step->ahead);
+        sqrt((double)step->columns) * entry * boost * (1 + step->keep) * (1 + step->ahead);
     const double factor = step->addresses[MEAN_SQUARE] ? step->lr / step->eps : step->lr;
     return (1 + direction) * (1 + factor) < sqrt(most) &&
            largest_entry(step, MEAN_SQUARE, MEAN_SQUARE) < most;
@@ -185,13 +220,23 @@ static void copy_new_values(const Step *step, int role) {
     }
 }
 
-int prepare(const Step *step) {
+static int prepare_dense(const Step *step) {
     return has_matrices(step) ? !step_copies(step) : rows_stay_in_range(step);
 }
 
-int64_t commit(const Step *step) {
+static int64_t commit_dense(const Step *step) {
     if (!has_matrices(step)) return step_copies(step);
     for (int role = 0; role < ROLES; role++)
         if (role != GRADIENT) copy_new_values(step, role);
     return 0;
 }
+
+#include "sparse_steps.h"
+
+int64_t memory_for(const Step *step) {
+    return step->indices ? sparse_memory(step) : dense_memory(step);
+}
+
+int prepare(const Step *step) { return step->indices ? prepare_sparse(step) : prepare_dense(step); }
+
+int64_t commit(const Step *step) { return step->indices ? commit_sparse(step) : commit_dense(step); }

@@ -40,6 +40,7 @@ static int64_t NAME(some_copies)(const Step *step, int64_t first, int64_t last, 
 }
 
 #undef REAL
+#undef IS_DOUBLE
 #undef NAME
 #undef SQRT
 #undef FABS
@@ -48,3 +49,4 @@ static int64_t NAME(some_copies)(const Step *step, int64_t first, int64_t last, 
 #undef MOST
 #undef BITS
 #undef TANH_TERMS
+#undef COSH_TERMS

@@ -19,6 +19,7 @@ from ...parameter import geometry_of, is_constrained
 from ..base import parameters_of
 from .blocks import Block, State
 from .feasibility import supervised
+from .fused import fused_retractions
 from .many import copies_of_all
 from .partition import partition
 from .state_checks import require_memory
@@ -41,6 +42,7 @@ class ForeignStep:
     ) -> None:
         """`is_early` is for the steps in which the optimizer's state is inspected."""
         self._optimizer, self._is_early = optimizer, is_early
+        self._float32_copies = float32_copies
         self._has_own_metric: list[Tensor] = []
         parameters = dict.fromkeys(parameters_of(optimizer.param_groups))
         self.moving = [p for p in parameters if p.grad is not None]
@@ -117,7 +119,13 @@ class ForeignStep:
             is_zero = is_zero.all(axes, keepdim=True) if axes else is_zero
             return Step(tangent.vector(tangent.project(update)), 1.0, rests=rests or is_zero)
 
-        take_steps(((block, step_of) for block in self.blocks), meshes=meshes, is_checked=not rests)
+        fused, blocks = [] if rests else fused_retractions(self._updates), self.blocks
+        if taken := {parameter for each in fused for parameter in each.parameters}:
+            rest = [parameter for parameter in self._constrained if parameter not in taken]
+            blocks = partition(rest, self._float32_copies, dense=True)
+        take_steps(((block, step_of) for block in blocks), meshes=meshes, is_checked=not rests)
+        for each in fused:
+            each.commit()
 
     def _refuse_remembered_positions(self) -> None:
         """Coordinates change from point to point, so a stored position would lead astray."""

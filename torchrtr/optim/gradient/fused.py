@@ -1,17 +1,19 @@
 """Steps that a compiled kernel makes in one pass, in place of the rule that torch runs."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from ... import _kernels
-from ..._kernels.steps import Coefficients, Kind, Tensors
-from ...manifolds import Grassmann, Oblique, PoincareBall, Sphere, Stiefel
+from ..._kernels.steps import FRAMES, Coefficients, Kind, Tensors, are_apart
+from ...manifolds import Grassmann, Hyperboloid, Oblique, PoincareBall, Sphere, Stiefel
 from ...manifolds.hyperbolic.shared import rim
 from ...parameter import Geometry, geometry_of
-from .blocks import State
+from .blocks import Field, State
 from .partition import step_counts
 
 Moments = tuple[str | None, str | None]
@@ -22,6 +24,7 @@ _KINDS = {
     (Sphere, "projection"): Kind.SPHERE,
     (Oblique, "projection"): Kind.SPHERE,
     (PoincareBall, "exp"): Kind.BALL,
+    (Hyperboloid, "exp"): Kind.HYPERBOLOID,
     (Stiefel, "polar"): Kind.STIEFEL,
     (Grassmann, "polar"): Kind.GRASSMANN,
 }
@@ -43,13 +46,13 @@ class Fused:
         self._geometry, self.tensors = geometry_of(first), Tensors(kind, first.shape, first.dtype)
         self._new_moments: list[dict[str, Tensor]] = []
 
-    def add(self, parameter: Tensor, state: State) -> None:
+    def add(self, parameter: Tensor, gradient: Tensor, state: State) -> None:
         """Leaves it out if the kernel cannot take its tensors."""
         (first, second), x, moments = self._names, parameter.data, state
         if self.is_new:
             shapes = (first, x.shape), (second, self.tensors.reduced_shape)
             moments = {name: x.new_zeros(shape) for name, shape in shapes if name}
-        if self.tensors.add(x, parameter.grad, moments.get(first), moments.get(second)):  # type: ignore[arg-type]
+        if self.tensors.add(x, gradient, moments.get(first), moments.get(second)):  # type: ignore[arg-type]
             self.parameters.append(parameter)
             self.states.append(state)
             if self.is_new:
@@ -58,7 +61,7 @@ class Fused:
     def prepare(self, coefficients: Coefficients) -> bool:
         """Changes nothing. Returns whether `commit` may follow."""
         geometry, ball = self._geometry, (0.0, 0.0, 0.0)
-        if isinstance(geometry.manifold, PoincareBall):
+        if isinstance(geometry.manifold, PoincareBall | Hyperboloid):
             ball = float(geometry.manifold.c), rim(self.parameters[0]), geometry.retraction.radius
         return self.tensors.prepare(coefficients, ball)
 
@@ -77,6 +80,7 @@ def fuse(
     names: Moments | None,
     *,
     fixed_norm_only: bool,
+    gradient_of: Field = attrgetter("grad"),
 ) -> list[Fused]:
     """Those of the parameters whose manifolds and tensors suit a kernel.
 
@@ -92,12 +96,38 @@ def fuse(
         is_whole = second is None or (own.get(second) is None) == is_new
         if not (is_whole and (geometry.capabilities.fixed_norm or not fixed_norm_only)):
             continue
-        key = geometry.stack_key, geometry.row_axis, parameter.shape, parameter.dtype, steps, is_new
+        layout = geometry.row_axis, parameter.shape, parameter.dtype
+        alone = (gradient := gradient_of(parameter)).is_sparse and id(parameter)
+        key = geometry.stack_key, layout, alone, steps, is_new
         if key not in alike and (kind := _kind_of(geometry, parameter)) is not None:
             alike[key] = Fused(parameter, kind, names, steps, is_new)
         if key in alike:
-            alike[key].add(parameter, own)
+            alike[key].add(parameter, gradient, own)
     return [each for each in alike.values() if each.parameters]
+
+
+def fused_retractions(updates: Mapping[Tensor, Tensor]) -> list[Fused]:
+    """Prepared retractions of the updates' tangent parts, for orthonormal parameters.
+
+    One that has a matrix without an update is left out, since that must keep its bits.
+    """
+    frames = [
+        parameter
+        for parameter, update in updates.items()
+        if type(parameter.data) is Tensor
+        and _kind_of(geometry_of(parameter), parameter) in FRAMES
+        and (update[..., 0, 0].all() or update.flatten(-2).any(-1).all())
+    ]
+    offers = fuse(
+        frames,
+        defaultdict(dict),
+        (None, None),
+        fixed_norm_only=True,
+        gradient_of=updates.__getitem__,
+    )
+    along = Coefficients(sign=-1, decay=0, keep=0, take=0, ahead=0, lr=1)
+    is_safe = are_apart(each.tensors for each in offers)
+    return [each for each in offers if is_safe and each.prepare(along)]
 
 
 def _kind_of(geometry: Geometry, parameter: Tensor) -> Kind | None:
