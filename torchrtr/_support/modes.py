@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -143,13 +143,18 @@ def autocast_types(devices: Iterable[torch.device]) -> set[str]:
     return {k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)}
 
 
+def full_precision(devices: Iterable[torch.device]) -> AbstractContextManager[object]:
+    """Without autocast and without TF32. Enter it at once."""
+    kinds, rounds = autocast_types(devices), products_are_rounded()
+    return _switched_off(kinds, rounds) if kinds or rounds else nullcontext()
+
+
 @contextmanager
-def full_precision(devices: Iterable[torch.device]) -> Iterator[None]:
-    """Without autocast and without TF32."""
+def _switched_off(autocast: set[str], rounding: bool) -> Iterator[None]:
     with ExitStack() as stack:
-        for kind in autocast_types(devices):
+        for kind in autocast:
             stack.enter_context(torch.autocast(kind, enabled=False))
-        if products_are_rounded():
+        if rounding:
             stack.enter_context(exact_products())
         yield
 

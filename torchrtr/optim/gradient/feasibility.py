@@ -1,5 +1,6 @@
 """Noticing parameters that something else has moved off their manifolds."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from ..._support.modes import outside_the_compiler
+from ..._support.modes import full_precision, outside_the_compiler
 from ..._support.sharding import largest_over, local_part
 from ..._support.warnings import warn
 from ...parameter import geometry_of, is_constrained, restore_feasibility
@@ -34,10 +35,10 @@ class FeasibilityWatch:
         # Checking a sharded parameter takes all ranks.
         if meshes and largest_over(meshes, torch.tensor(float(any(touched)), device="cpu")).item():
             touched = [True] * len(watched)
-        restore_feasibility(
-            [p for p, is_touched in zip(watched, touched, strict=True) if is_touched]
-        )
-        self.mark(parameters)
+        if any(touched):
+            with torch.no_grad(), full_precision(p.device for p in watched):
+                restore_feasibility(list(itertools.compress(watched, touched)))
+            self.mark(parameters)
 
     def mark(self, parameters: Sequence[Tensor]) -> None:
         self._marks = {id(p): _mark(p) for p in _watched(parameters)}

@@ -55,7 +55,7 @@ def step_counts(states: Sequence[State]) -> list[float]:
     """The states' "step" entries, in one transfer; 0 where there is none."""
     counters = [state.get("step", 0) for state in states]
     tensors = [counter for counter in counters if isinstance(counter, Tensor)]
-    read = iter(torch.stack(tensors).tolist() if tensors else ())
+    read = iter(torch.stack(tensors).tolist() if len(tensors) > 1 else map(float, tensors))
     return [next(read) if isinstance(counter, Tensor) else counter for counter in counters]
 
 

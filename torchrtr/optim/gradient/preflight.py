@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._support.modes import full_precision
 from ..._support.sharding import (
     is_sharded,
     largest_over,
@@ -52,8 +51,7 @@ class Preflight:
         self.is_rehearsal = closure is None and self._changes_nothing(groups, parameters)
         if not self.is_rehearsal:
             self._aliases.refuse(parameters)
-            with torch.no_grad(), full_precision(p.device for p in parameters):
-                self._watch.restore(parameters, self.meshes)
+            self._watch.restore(parameters, self.meshes)
         loss = None if closure is None else call_closure(closure, parameters)
         if self.meshes and not self.is_rehearsal:
             self._average_replicas(parameters)
@@ -69,7 +67,8 @@ class Preflight:
         closure: Closure | None,
     ) -> None:
         """Raises unless the gradients of these parameters are finite."""
-        require_finite_gradients(parameters, self.meshes)
+        if parameters or self.meshes:
+            require_finite_gradients(parameters, self.meshes)
         if not self.is_rehearsal:
             publish_gradients(groups, self.meshes, listeners, iteration, loss, closure)
 

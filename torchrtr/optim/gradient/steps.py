@@ -45,7 +45,7 @@ def take_steps(
         except (RetractionError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
             failure = failure or error  # The other ranks still expect this one's exchanges.
     mover.finish_wave()
-    if is_checked:
+    if is_checked and (mover.arrived or failure or meshes):
         _check(mover.arrived, failure, meshes)
     for block in mover.arrived:
         block.commit()
@@ -70,6 +70,8 @@ class _Mover:
             self._arrive(block, step, retraction(block.x, _cut(block, step)))
 
     def finish_wave(self) -> None:
+        if not self._wave:
+            return
         wave, self._wave, self._entries = self._wave, [], 0
         factors = polar_factors([matrix for _, _, matrix, _ in wave])
         for (block, step, _, as_point), factor in zip(wave, factors, strict=True):
