@@ -47,7 +47,8 @@ def test_steps_towards_the_boundary_stay_inside(is_wrapped, manifold, dtype, sha
         assert all(is_inside(x.double()) for x in points)
 
 
-def test_sparse_rows_stay_inside_and_keep_their_float32_copy():
+def test_sparse_rows_stay_inside_and_keep_their_float32_copy(monkeypatch):
+    monkeypatch.setattr(rt._kernels, "native", None)  # They would round the twin's steps otherwise.
     ball = rt.PoincareBall()
     x = rt.ManifoldParameter(ball.random(50, 8, dtype=torch.bfloat16), ball)
     exact = rt.ManifoldParameter(x.float(), ball)
