@@ -12,6 +12,8 @@ from .dense import ENTRY_ERROR, ruiz_scales
 
 # A projector's trace counts its directions. What a whole basis leaves of it is only rounding.
 _LEFT_OVER = 0.01
+# Where blocks of a matrix come apart, a direction fades in. It counts once it is half there.
+_HALF = 0.5
 
 
 class Spectra(NamedTuple):
@@ -121,7 +123,7 @@ def _coordinate_basis(
         like.new_zeros(count, most, size),
     )
     for k in range(most):
-        is_left = ~(remaining.sum(1) < 1 / 2)
+        is_left = ~(remaining.sum(1) < _HALF)
         if has_faces and k and not is_left.any():
             break
         pivot, index = remaining.max(1)
@@ -132,4 +134,4 @@ def _coordinate_basis(
         used.append(is_left)
     coordinates = torch.stack(chosen, dim=1)
     basis = projector[rows[:, None], coordinates] * torch.stack(used, dim=1)[..., None]
-    return basis, coordinates, remaining.sum(1) < _LEFT_OVER
+    return basis, coordinates, remaining.sum(1) < (_HALF if has_faces else _LEFT_OVER)

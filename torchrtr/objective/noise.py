@@ -167,7 +167,7 @@ def survey(
     floor, spans, lowest = rounding_noise(point), list[_Span](), point
     if not 0 < (length := norm(step)) < math.inf:
         return Survey(floor)
-    unit = step / length
+    unit = point.off_the_walls(step) / length
     t = max(min(share, 1.0) * length / GROWTH, point.shortest_step(unit), point.tiny**0.5)
     longest = min(point.step_limit, max(point.size, GROWTH**_FEWEST_LENGTHS * t))
     while t <= longest and len(spans) < _MOST_LENGTHS:

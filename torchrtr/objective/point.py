@@ -199,6 +199,19 @@ class Point:
         """With only the entries held whose bounds are equal."""
         return self.on_face(self.space.bounds.fixed) if self.space.bounds else self
 
+    @property
+    def loose_sides(self) -> Tensor:
+        """For the entries that are on a wall and not held, the sign of the way off it; else 0."""
+        if self.space.bounds is None or self.held is None:
+            return torch.zeros_like(self.flat_values)
+        return self.space.bounds.inward(self.flat_values).masked_fill(self.held, 0)
+
+    def off_the_walls(self, step: Tensor) -> Tensor:
+        """The step, with those entries turned inward. A wall would bend its line."""
+        if self.held is None:
+            return step
+        return step.where((sides := self.loose_sides) == 0, sides * step.abs())
+
     def holding(self, more: Tensor) -> "Point":
         return self.on_face(more if self.held is None else self.held | more)
 

@@ -16,6 +16,7 @@ from ...objective.noise import GROWTH, ROUNDINGS, simpson_rise
 from ...objective.premises import MARGIN
 from ..stopping.corners import is_faint
 from ..stopping.thresholds import MISJUDGED, Tolerances
+from .faces import lower_or_on_the_face
 from .models import BatchModel, KrylovModel, Solutions, batch_model
 
 # The search along a flat direction crosses ten orders in these steps.
@@ -58,10 +59,14 @@ class BatchEvidence:
         """The noise, and what the cost rises by when a minimizer is rounded."""
         return self.point.noise + (ROUNDINGS * self.point.epsilon) ** 2 * self.model.energy / 2
 
+    @cached_property
+    def primal_dual(self) -> BatchModel:
+        """The model for default tolerances. Near a wall at 0, the metric's own would be blind."""
+        has_barrier = any(self.point.space.interiors)
+        return self._model_at(self.point.with_barrier()) if has_barrier else self.model
+
     def decrement(self) -> Decrement:
-        point, model = self.point, self.model
-        if any(point.space.interiors):
-            model = self._model_at(point.with_barrier())
+        point, model = self.point, self.primal_dual
         slope = model.scaled_norm(point.gradient)
         tolerance = ((model.resolution * self._harmless).sqrt() / slope).clamp(point.epsilon, 0.5)
         newton, decrement = self._newton(model, tolerance.nan_to_num(0.5))
@@ -79,6 +84,8 @@ class BatchEvidence:
         if is_improved.any():
             step = -newton.vector.where(is_improved[:, None], 0)
             improved = point.moved(step, order=0, straight=True)
+            if any(point.space.interiors):
+                improved = lower_or_on_the_face(point, step, improved, self._model_at)
             fall = point.loss - improved.loss
             # Where terms cancel, the cost cannot show so small a gain.
             is_unseen = (
@@ -154,6 +161,13 @@ class BatchEvidence:
     def _agrees_at(self, length: Tensor) -> Tensor:
         point, space, tangent = self.point, self.point.space, self.point.tangent
         step = length[:, None] * self.model.sample()
+        if any(
+            space.interiors
+        ):  # Beside 0, a cost such as x log x varies on the entry's own scale.
+            limit = (point.epsilon ** (1 / 3) * point.position).where(
+                space.interior_entries, math.inf
+            )
+            step = tangent.project(step.clamp(-limit, limit))
         ahead, behind = point.moved(step, order=1), point.moved(-step, order=1)
         x = space.flatten(point.values)
         forward, backward = space.flatten(ahead.values) - x, space.flatten(behind.values) - x

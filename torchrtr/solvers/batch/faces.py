@@ -34,7 +34,7 @@ def identify(
     for _ in range(_MOST_ROUNDS):
         newton = model_at(point.with_barrier()).solve(point.gradient, _tolerance(point))
         shares = (newton.vector / point.position).where(start.space.interior_entries, 0)
-        is_active[rows] = shares.abs() > _ACTIVE
+        is_active[rows] = (shares.abs() > _ACTIVE) | _has_underflowed(point)
         # An entry stays once its multiplier's share of the cost is far below the noise.
         worth = (point.gradient * point.position).abs()
         is_spent = is_active[rows] & (shares > 0) & (worth <= point.epsilon * point.noise[:, None])
@@ -52,6 +52,34 @@ def identify(
             stored[rows] = x
         point, rows = trial.among(is_open, order=2), rows[is_open]
     return values, is_active
+
+
+def lower_or_on_the_face(
+    point: BatchPoint, step: Tensor, trial: BatchPoint, model_at: Callable[[BatchPoint], BatchModel]
+) -> BatchPoint:
+    """The end of the primal-dual `step`, or of the Newton step on its face if that is lower.
+
+    An entry whose optimum is 0 without a multiplier only halves in a primal-dual step.
+    """
+    shares = (-step / point.position).where(point.space.interior_entries, 0)
+    is_active = (shares > 1 - _SETTLED) | _has_underflowed(point)
+    if not ((shares > _SETTLED) & ~is_active).any():
+        return trial
+    face = point.on_face(point.held, is_active)
+    along = -model_at(face).solve(face.gradient, _tolerance(point)).vector
+    other = point.moved(step.where(is_active, along * step.any(1, keepdim=True)), 0, straight=True)
+    is_lower = other.loss < trial.loss
+    other.values = chosen(is_lower, other.values, trial.values)
+    other.loss = other.loss.where(is_lower, trial.loss)
+    return other
+
+
+def _has_underflowed(point: BatchPoint) -> Tensor:
+    """Entries whose squares the dtype hardly holds, so that no model sees them."""
+    is_tiny = [x.abs() < torch.finfo(x.dtype).tiny ** 0.45 for x in point.values]
+    pairs = zip(is_tiny, point.values, strict=True)
+    flat = point.space.flatten([each.to(x.dtype) for each, x in pairs])
+    return (flat != 0) & point.space.interior_entries
 
 
 def _tolerance(point: BatchPoint) -> Tensor:

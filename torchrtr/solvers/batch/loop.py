@@ -126,7 +126,10 @@ class BatchTrustRegion:
         first_image = point.rough_hessian(unit_rows(point.gradient), for_steps=True)
         eps_g = self._eps_g(point, first_image)
         stage = torch.full_like(rows, Stage.RUNNING)
-        stage[state.iterations[rows] >= _MOST_ITERATIONS] = Stage.IN_DOUBT
+        # What crawls near 0 may only need the primal-dual steps of an examination.
+        may_crawl = any(point.space.interiors) & (state.examinations[rows] == 0)
+        stage[is_slow := state.iterations[rows] >= _MOST_ITERATIONS] = Stage.IN_DOUBT
+        stage[is_slow & may_crawl] = Stage.CANDIDATE
         stage[state.iterations[rows] >= max_iter] = Stage.OUT_OF_ITERATIONS
         stage[(point.grad_norm <= eps_g) & (state.curvature[rows] == 0)] = Stage.CANDIDATE
         stage[~norms(first_image).isfinite()] = Stage.IN_DOUBT

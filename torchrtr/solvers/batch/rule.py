@@ -56,6 +56,10 @@ def decide(evidence: BatchEvidence) -> Decisions:
     bound = None if eps_h is None or eps_h == math.inf else eps_h / point.units
     wide, is_cornered = (evidence, none) if eps_h == math.inf else evidence.on_the_critical_face()
     lowest = wide.model.curvatures(bound, max_lanczos)
+    if bound is None and wide.primal_dual is not wide.model:
+        lowest = wide.primal_dual.curvatures(None, max_lanczos)._replace(
+            lambda_min=lowest.lambda_min
+        )
     is_negative = lowest.is_negative if bound is None else lowest.lambda_min < -bound
     passes = passes & ~is_negative & ~found.jumps
     if eps_h != math.inf:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._support.random import private_generator
 from ...linalg.dense import Spectrum, diagonalize
 from ...linalg.smallest_eigenvalue import EXACT_UP_TO
 from ...objective import Closure, Point
@@ -74,11 +75,16 @@ class CurvatureTest:
     def _by_the_matrix(self, values: Tensor) -> Corner:
         """For the Lagrangian with these multipliers."""
 
-        def term(c: Tensor) -> Tensor:
-            return values.to(c) @ c
+        # Random factors keep the constraints' curvatures from cancelling each other too.
+        sizes = values * torch.empty_like(values).uniform_(
+            1, 2, generator=private_generator(values.device)
+        )
 
-        operator = Hessian(self._with_term(term)).operator()
-        pulls = Hessian(self._point_of(lambda: term(self._problem.constraints()))).operator()
+        def constraints() -> Tensor:
+            return sizes.to(c := self._problem.constraints()) @ c
+
+        operator = Hessian(self._with_term(lambda c: values.to(c) @ c)).operator()
+        pulls = Hessian(self._point_of(constraints)).operator()
         own = operator.row_wise
 
         def cancelling(rows: Tensor) -> Tensor:

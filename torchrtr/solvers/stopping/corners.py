@@ -70,15 +70,8 @@ def firmly_held(hessian: Hessian, noise: float, eps_g: float, *seeds: int) -> Te
     return bounds.fixed | (point.held & ~is_loose)
 
 
-def loose_sides(point: Point) -> Tensor:
-    """For the entries that are on a wall and not held, the sign of the way off it; else 0."""
-    if (bounds := point.space.bounds) is None or point.held is None:
-        return torch.zeros_like(point.flat_values)
-    return bounds.inward(point.flat_values).masked_fill(point.held, 0)
-
-
 def loose_walls(point: Point, spectrum: Spectrum) -> Walls:
-    sides = loose_sides(point)
+    sides = point.loose_sides
     is_loose = sides != 0
     normals = (spectrum.directions * sides)[:, is_loose].T
     has_multiplier = (sides * point.flat_gradient > 0)[is_loose]

@@ -13,7 +13,7 @@ from ...objective.noise import GROWTH, ROUNDINGS, rounding_noise
 from ..iterate import Probe
 from ..models.choice import fits_a_dense_model
 from ..models.model import Softest
-from .corners import Corner, along_a_bend, loose_sides, loose_walls, search_the_cone
+from .corners import Corner, along_a_bend, loose_walls, search_the_cone
 from .evidence import Evidence
 from .searches import MOST_TRIALS, WIDEST_RANGE, by_costs, by_slopes, is_clearly_lower, is_lower
 from .thresholds import BEYOND_DOUBT, CLEARLY_NEGATIVE, FAR, MISJUDGED
@@ -172,8 +172,8 @@ def where_flat(evidence: Evidence, softest: Softest) -> Probe | None:
     point, directions = evidence.point, [] if softest.flat is None else [softest.flat]
     if not (_has_own_eps_g(evidence) or evidence.glance.rises):
         directions.append(evidence.model.sample())
-    if point.room and directions and (sides := loose_sides(point)).any():
-        directions.append(directions[0].where(sides == 0, sides * directions[0].abs()))
+    if point.room and directions and point.loose_sides.any():
+        directions.append(point.off_the_walls(directions[0]))
     for direction in directions:
         length, least = norm(direction), _least_decrease(evidence)
         shortest = min(length * math.sqrt(least), point.epsilon**0.5 * point.size)

@@ -14,7 +14,6 @@ from ..iterate import Eigenstep, Iterate, Probe
 from ..steps.solver import Solver
 from . import messages, probes
 from .candidates import default_eps_g, gradient_error
-from .corners import loose_sides
 from .decisions import UNTESTED, Continue, Curvature, Decision, Follow, Jump, Rescale, Stop, Verdict
 from .evidence import Evidence
 from .thresholds import Tolerances
@@ -127,7 +126,7 @@ class CriticalPointRule:
         if self.tolerances.eps_h == math.inf or evidence.point.held is None:
             return self._test_curvature(evidence)
         wide = evidence.on_face(evidence.firmly_held)
-        is_loose = loose_sides(wide.point) != 0
+        is_loose = wide.point.loose_sides != 0
         if not (is_loose.any() and wide.has_clear_saddle):
             return self._test_curvature(wide)
         corner = probes.out_of_a_corner(wide)
