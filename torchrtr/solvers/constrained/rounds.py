@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.norms import norm
+from ..._support.random import private_generator
+from ...linalg.norms import norm, normalized
 from ...manifolds.base import flatten
 from ...objective import Closure, Point
 from ...objective.jacobian import Jacobian
@@ -18,7 +19,7 @@ from ..result import ConstrainedResult, Record, Result
 from ..stopping.corners import Corner
 from ..stopping.decisions import Verdict
 from ..stopping.messages import OPEN_CORNER
-from ..stopping.thresholds import Tolerances
+from ..stopping.thresholds import Tolerances, gradient_accuracy
 from .curvature import CurvatureTest
 from .multipliers import PENALTY_GROWTH, Multipliers
 from .problem import ConstrainedProblem
@@ -75,6 +76,7 @@ class Rounds:
     """One run. `warm` holds the multipliers of an earlier one."""
 
     _last: Result
+    _negligible: float
 
     def __init__(
         self,
@@ -230,7 +232,7 @@ class Rounds:
                 with problem.looking_at(self._lagrangian()) as other:
                     point = point.on_face(other.held)
             grad_norm = multipliers.refine(point.gradient, Jacobian(point, problem.constraints))
-            allowed = self._negligible_slope(point)
+            allowed = self._negligible = self._negligible_slope(point)
         if grad_norm > allowed > 0:
             return Verdict(
                 "stalled",
@@ -240,9 +242,14 @@ class Rounds:
         return Verdict(inner.status, f"{_KKT} {inner.message}", inner.converged)
 
     def _negligible_slope(self, point: Point) -> float:
-        pulls = norm(self.multipliers.values * self.multipliers.slopes)
-        size = max(point.euclidean_grad_norm, self._first_slope, pulls)
-        return max(self._inner.tolerances.eps_g or 0.0, point.epsilon ** (1 / 3) * size)
+        """A share of the cost's gradient; or, where that vanishes, what the point's error adds."""
+        size = max(point.released().euclidean_grad_norm, self._first_slope)
+        accuracy = gradient_accuracy(point.epsilon, second_order=False)
+        direction = point.tangent.sample(private_generator(point.space.device, "slope"))
+        step = accuracy * point.size * normalized(direction)
+        nearby = point.neighbour(step) if direction.any() else None
+        error = norm(nearby.on_face(point.held).gradient - point.gradient) if nearby else 0.0
+        return max(self._inner.tolerances.eps_g or 0.0, point.epsilon ** (1 / 3) * size, error)
 
     def _lagrangian(self) -> Closure:
         values = self.multipliers.values
@@ -251,8 +258,9 @@ class Rounds:
     def _test_curvature(self) -> Corner:
         problem, tolerances = self._problem, self._inner.tolerances
         with problem.looking_at(self._lagrangian(), self._last.hessian) as point:
-            negligible = self._negligible_slope(point)
-            return CurvatureTest(problem, point, self.multipliers, negligible, tolerances).run()
+            return CurvatureTest(
+                problem, point, self.multipliers, self._negligible, tolerances
+            ).run()
 
     def _candidate(self) -> _Candidate:
         multipliers = self.multipliers
