@@ -45,7 +45,7 @@ def solve_adjoint(
         residue = tangent.project((pulled_back - vector) * model.noise(vector))
         scale = model.scaled_norm(vector) + model.scaled_norm(residue)
         least = _LEAKAGE * error * scale / model.scaled_norm(vector)
-        ignored = least.clamp_min(point.epsilon**0.5)
+        ignored = least.clamp_min(point.epsilon**0.5).maximum(model.leakage)
         found = model.solve_closely(vector, (least / _LEAKAGE**0.5).clamp_max(0.5), ignored)
         is_flat = is_flat | (found.flat_share > ignored)
         is_biased = shows_a_boundary(model, found.vector, scale)

@@ -246,6 +246,10 @@ class BatchPoint:
         """The manifolds' part of `rough_hessian`."""
         return self._with_curvature(self._curvatures, u, [torch.zeros_like(x) for x in self.values])
 
+    @property
+    def has_curvature_term(self) -> bool:
+        return any(self._curvatures)
+
     def bias(self, u: Tensor) -> Tensor:
         """The Christoffel term of Hess f[u], which is linear in the remaining gradient.
 

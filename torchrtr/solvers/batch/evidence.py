@@ -133,9 +133,9 @@ class BatchEvidence:
         if bounds is None or point.held is None:
             return self, ~self._all
         every = point.on_face(bounds.fixed.expand_as(point.held))
-        scales = KrylovModel(every, self.model.dimension, self._generator).stiffness ** -0.5
-        noise = self._harmless + point.epsilon**2 * self._drop
-        is_loose = is_faint(every.gradient * scales, noise[:, None])
+        model = KrylovModel(every, self.model.dimension, self._generator)
+        noise = point.noise + point.epsilon**2 * (model.energy + self._drop)
+        is_loose = is_faint(every.gradient / model.stiffness.sqrt(), noise[:, None])
         if (eps_g := self.tolerances.eps_g or 0.0) < math.inf:
             is_loose |= every.gradient.abs() <= eps_g / point.units[:, None]
         held = bounds.fixed | (point.held & ~is_loose)

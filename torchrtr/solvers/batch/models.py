@@ -24,6 +24,11 @@ MOST_LANCZOS_STEPS = 400
 _LARGEST_PROJECTOR = 1024
 # Along a symmetry of the cost, the curvature is within this factor of the relative gradient.
 _TRACE_OF_A_SYMMETRY = 10
+# A zero eigenvalue is within so many resolutions. Where it is the difference of the Euclidean
+# Hessian and a curvature term, it has the errors of both, and those of the gradient in that term.
+_MARGIN, _CURVED_MARGIN = 2, 8
+# A larger part along a flat direction is reported, even if rounding might explain it.
+_MOST_LEAKAGE = 0.03
 
 
 class Solutions(NamedTuple):
@@ -107,6 +112,11 @@ class BatchModel(ABC):
     def curvatures(self, eps_h: Tensor | None, max_products: int) -> Curvatures:
         """Look for negative curvature: below -eps_h, or by default for any."""
 
+    @property
+    def leakage(self) -> Tensor:
+        """The share of a vector that rounding can put on the flat directions."""
+        return torch.zeros_like(self.resolution)
+
     @cached_property
     def energy(self) -> Tensor:
         """Σ Hᵢᵢ xᵢ²: rounding the point changes the cost by about ε² times this."""
@@ -122,7 +132,8 @@ class BatchModel(ABC):
 
     @property
     def _flat_below(self) -> Tensor:
-        return 2 * self.resolution + _TRACE_OF_A_SYMMETRY * self.relative_gradient
+        margin = _CURVED_MARGIN if self.point.has_curvature_term else _MARGIN
+        return margin * self.resolution + _TRACE_OF_A_SYMMETRY * self.relative_gradient
 
     def _tangent_noise(self) -> Tensor:
         """Standard normal tangent vectors."""
@@ -156,6 +167,12 @@ class _Dense(BatchModel):
     @property
     def resolution(self) -> Tensor:
         return self._spectra.resolution
+
+    @property
+    def leakage(self) -> Tensor:
+        """An eigenvector errs by the matrix's error over the gap (Davis and Kahan)."""
+        gap = self._spectra.values.abs().masked_fill(self._is_flat, math.inf).amin(1)
+        return (self._flat_below / gap).clamp_max(_MOST_LEAKAGE) * self._is_flat.any(1)
 
     def sample(self) -> Tensor:
         return self._spectra.combine(unit_rows(self.noise(self._spectra.values)))

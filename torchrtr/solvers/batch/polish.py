@@ -139,6 +139,8 @@ def _newton_step(
     is_harmless = trial.loss <= point.loss + MARGIN * point.noise
     matters = share > point.epsilon**0.5
     matters |= ((step.abs() > point.epsilon**0.5 * point.position) & space.interior_entries).any(1)
+    # What is left of the gradient blurs the gap between flat directions and soft ones.
+    matters |= (model.leakage > MOST_DISTORTION) & (model.relative_gradient > model.resolution)
     for piece, place in zip(
         *(each.split(point.space.sizes, dim=1) for each in (step, point.position)), strict=True
     ):  # A parameter of little weight in the cost would not show in that overall share.
