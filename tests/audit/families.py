@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.optimize
 import torch
 
 import torchrtr as rt
@@ -182,6 +183,48 @@ def fit_on_a_manifold(rng):
     return Problem(cost, [start, exact(rng.normal(size=2))], [case.manifold, FLAT])
 
 
+def bounded_least_squares(rng):
+    """Some bounds are infinite or equal. Where the fit is exact, walls have no multiplier."""
+    data = features(rng, n := dimension(rng) + 1)
+    lower, upper = exact(-rng.random(n) * rng.choice([0, 1], n)), exact(rng.random(n) + 0.1)
+    lower[rng.random(n) < 0.2], upper[rng.random(n) < 0.2] = -math.inf, math.inf
+    is_fixed = torch.from_numpy(rng.random(n) < 0.1) & lower.isfinite()
+    upper[is_fixed] = lower[is_fixed]
+    lower[0], upper[0], is_fixed[0] = -math.inf, math.inf, False  # So that no face is empty.
+    truth = torch.from_numpy(rng.normal(size=n))
+    truth = truth.clamp(lower, upper) if rng.random() < 0.3 else truth
+    targets = exact(data @ truth + exact(rng.choice([0, 0.01, 1]) * rng.normal(size=len(data))))
+    free, best = ~is_fixed, lower.where(is_fixed, 0)
+    walls = lower[free].numpy(), upper[free].numpy()
+    fit = scipy.optimize.lsq_linear(data[:, free], targets - data @ best, walls, "bvls", 1e-15)
+    best[free] = torch.from_numpy(fit.x)
+
+    def cost(y):
+        return (like(data, y) @ y - like(targets, y)).square().mean()
+
+    start = exact(rng.normal(size=n) * rng.choice([0, 1, 100])).clamp(lower, upper)
+    return Problem(cost, [start], [rt.Box(lower, upper)], cost(best).item())
+
+
+def wells_in_a_corner(rng):
+    """Double wells from their saddle, which lies on a wall. The other wall may cut a well off."""
+    n = int(rng.integers(1, 7))
+    ends = exact(rng.choice([0.5, 1, 2, math.inf], n) * rng.choice([-1, 1], n))
+    lower, upper = (
+        torch.cat([side, exact([end])])
+        for side, end in ((ends.clamp_max(0), -math.inf), (ends.clamp_min(0), math.inf))
+    )
+    weight = float(exact(10 ** rng.uniform(0, 2)))
+
+    def cost(y):
+        return (y[:n] ** 2 - 1).square().sum() + weight * (y[n] - y[:n].sum()) ** 2
+
+    optimum = (ends.abs().clamp_max(1) ** 2 - 1).square().sum().item()
+    start = torch.cat([torch.zeros(n, dtype=F64), exact(rng.normal(size=1) * rng.choice([0, 1]))])
+    return Problem(cost, [start], [rt.Box(lower, upper)], optimum)
+
+
+WITH_BOUNDS = [bounded_least_squares, bounded_least_squares, wells_in_a_corner]
 FAMILIES = [least_squares, logistic_regression, rosenbrock, wells, cosines, eigenvectors]
 FAMILIES += [rings, rigid_fit, *[fit_on_a_manifold] * 4]
 
@@ -193,9 +236,9 @@ class Disguise:
         self.problem, self.real = problem, real
         digits = 7 if real == torch.float32 else 16
         self.units, self.origins, self.parameters = [], [], []
-        for start, manifold in zip(problem.starts, problem.manifolds, strict=True):
+        for k, (start, manifold) in enumerate(zip(problem.starts, problem.manifolds, strict=True)):
             unit, origin = torch.ones((), dtype=F64), torch.zeros((), dtype=F64)
-            if manifold is FLAT:
+            if manifold is FLAT or isinstance(manifold, rt.Box):
                 spread = rng.choice([0, 2, digits // 2 + 1])
                 unit = exact(10 ** (rng.uniform(-spread, spread, start.shape) + rng.uniform(-2, 2)))
                 far = 10 ** rng.uniform(0, digits - 4, start.shape) * rng.choice(
@@ -205,6 +248,12 @@ class Disguise:
             self.units.append(unit)
             self.origins.append(origin)
             stored = (origin + unit * start).to(real.to_complex() if start.is_complex() else real)
+            if isinstance(manifold, rt.Box):  # The problem gets the walls as they were rounded.
+                walls = [
+                    (origin + unit * each).to(real) for each in (manifold.lower, manifold.upper)
+                ]
+                manifold = rt.Box(*walls)
+                problem.manifolds[k] = rt.Box(*((each.double() - origin) / unit for each in walls))
             self.parameters.append(rt.ManifoldParameter(stored, manifold))
         self.scale = float(np.float32(10 ** rng.uniform(-8, 8))) if rng.random() < 0.5 else 1.0
         self.shift = (

@@ -28,9 +28,10 @@ class Reference:
         self.points = [m.project(x) for m, x in zip(problem.manifolds, points, strict=True)]
         self.loss = problem.cost(*self.points).item()
         ambient = flat(self.points)
-        self.basis = torch.block_diag(*map(_tangent_basis, problem.manifolds, self.points))
         cost = lambda v: problem.cost(*self.split(v))  # noqa: E731
         euclidean = torch.autograd.functional.jacobian(cost, ambient)
+        parts = problem.manifolds, self.points, self.split(euclidean)
+        self.basis = torch.block_diag(*map(_tangent_basis, *parts))
         hessian = self.basis @ torch.autograd.functional.hessian(cost, ambient, vectorize=True)
         if any(len(b) for b in self._curved()):
             hessian += torch.stack([self._turning(u, euclidean) for u in self.basis])
@@ -81,7 +82,7 @@ class Reference:
         return [
             x
             for m, x in zip(self.problem.manifolds, self.points, strict=True)
-            if type(m).__name__ != "Euclidean"
+            if type(m).__name__ not in ("Euclidean", "Box")
         ]
 
     def _turning(self, direction, euclidean):
@@ -97,10 +98,14 @@ class Reference:
         return (ends[0] - ends[1]) / (2 * _TURN)
 
 
-def _tangent_basis(manifold, x):
+def _tangent_basis(manifold, x, gradient):
     units = torch.eye(flat([x]).numel(), dtype=F64)
     if type(manifold).__name__ == "Euclidean":
         return units
+    if type(manifold).__name__ == "Box":  # Without the entries that are pressed against a wall.
+        at_lower, at_upper = x == manifold.lower, x == manifold.upper
+        is_held = (at_lower & at_upper) | (at_lower & (gradient > 0)) | (at_upper & (gradient < 0))
+        return units[~is_held.flatten()]
     entries = [torch.complex(u[::2], u[1::2]) if x.is_complex() else u for u in units]
     rows = torch.stack([flat([manifold.project_tangent(x, u.view(x.shape))]) for u in entries])
     _, values, basis = torch.linalg.svd(rows)

@@ -8,7 +8,7 @@ import torch
 
 import torchrtr as rt
 
-from .families import FAMILIES, Disguise
+from .families import FAMILIES, WITH_BOUNDS, Disguise
 from .reference import Reference, widened
 from .sums import SUMS
 
@@ -34,6 +34,8 @@ def build(seed):
     family, solver = FAMILIES[rng.integers(len(FAMILIES))], SOLVERS[rng.integers(len(SOLVERS))]
     if seed % 8 == 0:
         family = SUMS[rng.integers(len(SUMS))]
+    if seed % 8 == 4:
+        family = WITH_BOUNDS[rng.integers(len(WITH_BOUNDS))]
     real = torch.float32 if rng.random() < 0.5 else torch.float64
     return family, solver, Disguise(family(rng), real, rng)
 
@@ -46,7 +48,7 @@ def solve(solver, disguise):
     found = rt.minimize_batch(
         lambda stored, factor: factor * disguise.cost(stored),
         [x.detach().expand(3, *x.shape) for x in parameters],
-        disguise.problem.manifolds + [rt.Euclidean()] * len(disguise.unrelated),
+        [x.manifold for x in disguise.parameters] + [rt.Euclidean()] * len(disguise.unrelated),
         args=(torch.tensor([torch.nan, 1, 1e3], dtype=disguise.real),),
     )[1]
     for parameter, value in zip(parameters, found.point, strict=True):
