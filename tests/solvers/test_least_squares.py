@@ -286,3 +286,17 @@ def test_a_plain_term_that_closes_a_chain_leaves_the_factor_of_use():
     result = rt.RTR([x], max_lanczos=1).minimize(lambda: differences(x, gaps) + (x[0] - x[-1]) ** 2)
     assert_close(x.diff(), gaps - gaps.sum() / (count + 1))
     assert sum(each.inner_iterations for each in result.history) < 2 * FEW_PRODUCTS
+
+
+def test_a_negative_weight_does_not_damp_the_steps_of_other_entries():
+    """The second column starts on a saddle. A shift that covers it would slow the first."""
+    gaps, rows = randn(149), torch.arange(150)
+
+    def cost(x):
+        wells = rt.sum_of_squares(torch.square, (x[:, 1], rows))
+        wells = wells - 2 * rt.sum_of_squares(torch.clone, (x[:, 1], rows))
+        return differences(x[:, 0], gaps) + differences(x[:, 1], 0) + wells
+
+    found = rt.minimize(cost, torch.zeros(150, 2, dtype=F64), rt.Euclidean(), max_iter=40)
+    assert found.status == "second_order"
+    assert found.loss < -140

@@ -133,8 +133,12 @@ class Structure:
 
     @cached_property
     def gauss_newton(self) -> Assembled:
-        """Positive semidefinite, unless a sum has a negative weight. It is not checked."""
+        """Positive semidefinite, as each part counts with its absolute value. It is not checked."""
         parts = [self._first_order]
+        if any(each.weight < 0 for each in self._terms):
+            parts = [
+                self._collect(lambda x: [math.copysign(1, x.weight) * b for b in x.gauss_newton()])
+            ]
         if not self.is_whole_cost:
             parts.append(_Parts(list(map(_absolute, self._remainder.diagonals)), []))
         return self._assemble(parts)
@@ -256,7 +260,7 @@ class Structure:
     @cached_property
     def is_whole_cost(self) -> bool:
         """Whether the terms' Jacobians give the cost's gradient. Coupled rows would spoil them."""
-        if not self._is_additive:
+        if not self._is_additive or any(each.weight < 0 for each in self._terms):
             return False
         diagonal = np.concatenate(
             [x.diagonal(0, 1, 2).flatten() for x in self._first_order.diagonals]

@@ -31,7 +31,7 @@ class Terms:
         # Along a whole input, each term's derivative in an indexed one can be read. Not vice versa.
         self.slots = sorted(slots, key=lambda slot: not slot.is_whole)
         self.pairs = list(itertools.combinations_with_replacement(range(len(slots)), 2))
-        self._sum, self._place, self._weight = recorded, place, weight
+        self._sum, self._place, self.weight = recorded, place, weight
         self.number, self._length = recorded.residuals.shape
         self._residuals = as_rows(recorded.residuals, self.number)
 
@@ -76,7 +76,7 @@ class Terms:
         if (bends := self._loss_derivatives[1]) is None:
             return blocks
         slopes = [self._residuals[:, None] @ jacobian for jacobian in self._jacobians]
-        return list(map(torch.add, blocks, self._outer(slopes, 4 * self._weight * bends)))
+        return list(map(torch.add, blocks, self._outer(slopes, 4 * self.weight * bends)))
 
     def _outer(self, factors: list[Tensor], weights: Tensor) -> list[Tensor]:
         weighted = [weights[:, None, None] * each for each in factors]
@@ -101,7 +101,7 @@ class Terms:
 
     @cached_property
     def _slopes(self) -> Tensor:
-        return 2 * self._weight * self._loss_derivatives[0]
+        return 2 * self.weight * self._loss_derivatives[0]
 
     @cached_property
     def _jacobians(self) -> list[Tensor]:
