@@ -300,3 +300,10 @@ def test_a_negative_weight_does_not_damp_the_steps_of_other_entries():
     found = rt.minimize(cost, torch.zeros(150, 2, dtype=F64), rt.Euclidean(), max_iter=40)
     assert found.status == "second_order"
     assert found.loss < -140
+
+
+def test_entries_at_their_rounding_limit_do_not_delay_a_preconditioned_verdict():
+    gaps, x = randn(399, seed=3, dtype=torch.float32), torch.nn.Parameter(torch.zeros(400))
+    result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
+    assert result.status == "second_order"
+    assert result.hessian_evaluations < 2 * len(x)  # The budget of one solve that does not end.

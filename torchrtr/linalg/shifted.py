@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from . import NonFiniteProductError
@@ -24,6 +25,8 @@ _NEAR_THE_RADIUS = 1.1
 _MOST_DAMPINGS = 16
 # A Rayleigh quotient errs by the square of this residual, which takes a few solves.
 _RESIDUAL, _MOST_SOLVES = 1e-3, 64
+# Even with a shift as small as a rounding error, this weight leaves an entry only rounding errors.
+_HOLDING = torch.finfo(torch.float64).eps ** -2
 
 
 class Shifted(NamedTuple):
@@ -57,6 +60,11 @@ def least_shift(
         else:
             failed = middle
     return found
+
+
+def holding(weights: Array, is_held: NDArray[np.bool_]) -> Array:
+    """Weights for a shift that holds these entries in place, with the same pattern."""
+    return weights * np.where(is_held, _HOLDING, 1)
 
 
 def lowest_vector(factor: Factor, weights: Array, start: Array, enough: float = 0.0) -> Array:

@@ -11,11 +11,12 @@ from ...linalg.cholesky import Analysis
 from ...linalg.equilibration import Scaling
 from ...linalg.norms import norm, normalized
 from ...linalg.operator import SymmetricOperator
-from ...linalg.shifted import least_shift
+from ...linalg.shifted import holding, least_shift
 from ...objective import Point
 from ...objective.hessian import Hessian
 from ...objective.structure.assembly import Structure
 from .diagonal import DiagonalModel
+from .model import Newton
 
 # A factor is of use if SᵀHS changes a random vector by less than this share of its length.
 _CLOSE = 0.75
@@ -27,12 +28,20 @@ _MOST_OUTLIERS = 8
 class FactorScaling(Scaling):
     """S = L⁻ᵀ, for the factor L of the Gauss-Newton matrix plus `shift` times its diagonal.
 
+    Args:
+        frozen: entries that the preconditioner is not to move.
+
     Attributes:
         scales: a lower bound on the singular values of S.
     """
 
-    def __init__(self, structure: Structure, analysis: Analysis, shift: float) -> None:
+    def __init__(
+        self, structure: Structure, analysis: Analysis, shift: float, frozen: Tensor | None = None
+    ) -> None:
         matrix, sizes, _ = structure.gauss_newton
+        if frozen is not None:
+            sizes = holding(sizes, structure.reduce(frozen.float()) != 0)
+        self._analysis, self._frozen = analysis, frozen
         self._factor, self._shift, _ = least_shift(analysis, matrix, shift, sizes)
         self._structure, self._roots = structure, np.sqrt(sizes)
         row_sums = abs(matrix) @ np.ones_like(sizes) + self._shift * sizes
@@ -49,7 +58,11 @@ class FactorScaling(Scaling):
         return self._structure.expand(self._factor.forward(self._structure.reduce(vector)))
 
     def precondition(self, vector: Tensor) -> Tensor:
-        return self._structure.expand(self._factor.solve(self._structure.reduce(vector)))
+        solved = self._structure.expand(self._factor.solve(self._structure.reduce(vector)))
+        return solved if self._frozen is None else solved.masked_fill(self._frozen, 0)
+
+    def without(self, frozen: Tensor) -> "FactorScaling":
+        return FactorScaling(self._structure, self._analysis, self._shift, frozen)
 
     def by_diagonal(self, vector: Tensor) -> Tensor:
         return self._structure.expand(self._structure.reduce(vector) / self._roots)
@@ -88,6 +101,11 @@ class PreconditionedModel(DiagonalModel):
         ):
             return None
         return PreconditionedModel(point, hessian, operator, scaling, max_products, None)
+
+    def newton_without(self, frozen: Tensor, noise: float) -> Newton:
+        """Unlike a diagonal, the whole factor would move the frozen entries, and CG never end."""
+        parts = self.point, self.hessian, self.operator, self.scaling.without(frozen)
+        return DiagonalModel(*parts, self._max_products, None).newton_without(frozen, noise)
 
     def inverse(self) -> Operator:
         return self.scaling.precondition

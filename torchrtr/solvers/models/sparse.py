@@ -15,7 +15,7 @@ from ...linalg.blocks import Array
 from ...linalg.cholesky import Analysis
 from ...linalg.norms import norm
 from ...linalg.operator import SmallestEigenvalue, SymmetricOperator
-from ...linalg.shifted import DampedPath, Shifted, least_shift, lowest_vector, try_shift
+from ...linalg.shifted import DampedPath, Shifted, holding, least_shift, lowest_vector, try_shift
 from ...linalg.truncated_cg import ModelStep, Path
 from ...objective import Point
 from ...objective.hessian import Hessian
@@ -115,7 +115,7 @@ class SparseModel(Model):
     def newton_without(self, frozen: Tensor, noise: float) -> Newton:
         """Entries of plain parameters are their own basis. A huge diagonal holds them in place."""
         is_frozen = self._structure.reduce(frozen.to(self.point.gradient)) != 0
-        weights = self._exact.sizes * np.where(is_frozen, _LEAST_SHIFT**-2, 1)
+        weights = holding(self._exact.sizes, is_frozen)
         held = least_shift(self._analysis, self._exact.matrix, self._shifted.amount, weights)
         gradient = np.where(is_frozen, 0, self._gradient)
         step = np.where(is_frozen, 0, -held.factor.solve(gradient))
