@@ -1,6 +1,7 @@
 """The operations of hyperbolic layers, and a curvature that is learned."""
 
 import copy
+import math
 
 import mpmath
 import pytest
@@ -200,3 +201,22 @@ def test_a_curvature_that_is_listed_elsewhere_is_trained_without_a_warning(holde
     lists += [[c]] * (holder == "second optimizer")
     train_with_a_ball(net, [torch.optim.Adam(each) for each in lists])
     assert c != 1
+
+
+@pytest.mark.parametrize("c", [1.0, 0.3])
+@pytest.mark.parametrize("shapes", [((3, 1, 2), (3, 4, 2)), ((4, 2), (2,)), ((2,), (2,))])
+def test_the_balls_written_gradient_agrees_with_finite_differences(c, shapes):
+    ball = rt.PoincareBall(c)
+    x, y = (ball.random(shape, dtype=torch.float64).requires_grad_() for shape in shapes)
+    assert torch.autograd.gradcheck(ball.dist, (x, y), fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda x: ball.dist(x, x / 2 + y / 4), x, fast_mode=True)
+    assert torch.autograd.gradcheck(lambda y: ball.dist(x.detach(), y), y, fast_mode=True)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.5, 0.500001), (1e-12, 3e-12), (-0.999, 0.99), (0.3, 0.3)])
+def test_the_balls_distance_keeps_the_digits_of_float32(a, b):
+    x, y = (torch.tensor([each, 0.0], requires_grad=True) for each in (a, b))
+    (distance := rt.PoincareBall().dist(x, y)).backward()
+    a, b = x[0].item(), y[0].item()
+    assert distance.item() == pytest.approx(2 * (math.atanh(b) - math.atanh(a)), rel=1e-5, abs=0)
+    assert x.grad.tolist() == pytest.approx([-2 * (a < b) / (1 - a * a), 0], rel=1e-4)

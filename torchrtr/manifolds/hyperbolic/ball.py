@@ -13,6 +13,7 @@ from .._formulas.smooth import (
 )
 from ..capabilities import CLOSED_FORM
 from ..tangent_space import Curvature, Scaled
+from .distance import ball_distance
 from .shared import Hyperbolic, dot, gyration, inside_the_rim, rim, room_of, rounded_into_ball
 
 
@@ -120,6 +121,9 @@ class PoincareBall(Hyperbolic):
     def clearance(self, x: Tensor) -> Tensor:
         room = self._room(x)
         return x * room.where(room <= 2 * rim(x), 0) / 2
+
+    def _fixed_dist(self, x: Tensor, y: Tensor, c: float) -> Tensor:
+        return ball_distance(x, y, c, super()._fixed_dist)
 
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         return dot(x - y, x - y) / (self._room(x) * self._room(y))

@@ -18,6 +18,7 @@ from ..._support.warnings import warn
 from .._formulas.branching import everywhere, greatest, is_tracked, is_transformed
 from .._formulas.smooth import (
     angle_over_sinh,
+    safe_sqrt,
 )
 from ..base import Manifold
 from ..precision_rule import Rounding
@@ -28,7 +29,7 @@ from ..untrained import watch
 # At curvature −1, a step of this length brings a point some fifty times nearer to the rim.
 _LONGEST_STEP = 4.0
 # Rounding to bfloat16 can raise c‖x‖² by nearly this much.
-_ROUNDED_OUT = 0.02
+ROUNDED_OUT = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,7 @@ class Hyperbolic(Manifold):
 
     _point_ndim = 1
     _real_only = True
+    _convexity_radius = math.inf
     _give_points = Manifold._give_points | {"exp0", "mobius_add", "mobius_scale", "mobius_matvec"}
 
     def __post_init__(self) -> None:
@@ -111,6 +113,15 @@ class Hyperbolic(Manifold):
         separation = self._separation(x, y)
         return (4 * separation * angle_over_sinh(self._c * separation).square()).squeeze(-1)
 
+    def dist(self, x: Tensor, y: Tensor) -> Tensor:
+        # Only the derivatives in c, and those of the square at x = y, need the series.
+        if isinstance(self.c, Tensor) or not self.capabilities.copywise:
+            return super().dist(x, y)
+        return self._fixed_dist(x, y, self.c)
+
+    def _fixed_dist(self, x: Tensor, y: Tensor, c: float) -> Tensor:
+        return (2 / c**0.5) * safe_sqrt(c * self._separation(x, y).squeeze(-1)).asinh()
+
     def _separation(self, x: Tensor, y: Tensor) -> Tensor:
         """s / c, which tends to distance² / 4 as c nears 0."""
         raise NotImplementedError
@@ -152,7 +163,7 @@ def rounded_onto_hyperboloid(x: Tensor, dtype: torch.dtype, c: float | Tensor) -
 def room_of(x: Tensor, c: float | Tensor) -> Tensor:
     """1 − c‖x‖²: positive for a point that rounding has put on the rim, and NaN well beyond it."""
     room = 1 - c * dot(x, x)
-    return room.clamp_min(epsilon(x)).masked_fill(room < -_ROUNDED_OUT, math.nan)
+    return room.clamp_min(epsilon(x)).masked_fill(room < -ROUNDED_OUT, math.nan)
 
 
 def inside_the_rim(x: Tensor, c: float | Tensor) -> Tensor:
