@@ -276,6 +276,7 @@ def public_calls(case):
     if isinstance(manifold, rt.Hyperboloid):
         del methods["to_hyperboloid"]  # It takes a point of the ball.
     del methods["curvature_term"], methods["retraction"]  # They return functions.
+    del methods["mean"], methods["cdist"]  # They take sets of points, and have their own tests.
     for name, method in methods.items():
         if not (inspect.ismethod(method) or isinstance(method, rt.Retraction)):
             continue

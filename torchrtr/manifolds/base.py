@@ -13,6 +13,8 @@ from torch import Tensor
 from .._support.precision import epsilon, widen, working_dtype
 from ._formulas.branching import everywhere
 from ._formulas.from_projector import projector_derivative, projector_rank
+from ._formulas.mean import frechet_mean, listed
+from ._formulas.pairs import all_distances, pair_by_pair
 from ._formulas.smooth import real_product, safe_sqrt
 from .capabilities import Capabilities
 from .precision_rule import (
@@ -61,7 +63,8 @@ class Manifold(ABC):
     )
     _point_ndim: ClassVar[int | None] = None  # None: the whole tensor is one point.
     _real_only: ClassVar[bool] = False
-    _give_points: ClassVar[frozenset[str]] = frozenset(["project", "retract", "exp"])
+    _give_points: ClassVar[frozenset[str]] = frozenset(["project", "retract", "exp", "mean"])
+    _convexity_radius: ClassVar[float] = 0.0  # Points in a ball of this radius have one mean.
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that overrides a formula loses its parent's `capabilities`."""
@@ -191,6 +194,30 @@ class Manifold(ABC):
         """The geodesic distance. Its gradient at x = y is taken to be zero."""
         return safe_sqrt(self.squared_dist(x, y))
 
+    def cdist(self, x: Tensor, y: Tensor) -> Tensor:
+        """The distances (..., P, R) of all pairs from (..., P, *point) and (..., R, *point).
+
+        Where a point could have any shape, as on `Euclidean`, it is the last axis. On a subclass
+        that takes the whole tensor as one point, it is all axes but the first.
+        """
+        self.require_point_shape(x)
+        ndim = self._point_ndim or (max(x.ndim - 1, 1) if self.factor_axes(x) else 1)
+        return all_distances(lambda a, b: self._distances(a, b, ndim), x, y, ndim)
+
+    def mean(self, points: Tensor, weights: Tensor | None = None, dim: int = 0) -> Tensor:
+        """The point x that minimizes Σ wₖ dist²(x, pₖ) over the leading axis `dim`.
+
+        `weights` has that axis's length, or the leading axes' shape, and need not sum to 1. The
+        result has two derivatives in both arguments. It warns if it does not converge, and raises
+        ValueError if it finds several means, as for opposite points of a sphere.
+        """
+        leading = points.ndim - (self._point_ndim or 0)
+        if self._takes_one_point(points):
+            leading, points, dim = 1, points.movedim(dim, 0), 0
+        points, weights = listed(points, weights, dim, leading)
+        self.require_point_shape(points[0])
+        return self._mean(points, weights) if points.numel() else points.sum(0)
+
     # What parameters and solvers ask of a manifold.
 
     def tangent_space_at(self, x: Tensor) -> TangentSpace:
@@ -296,6 +323,21 @@ class Manifold(ABC):
     def _project(self, x: Tensor) -> Tensor:
         """`project`, for finite data of a valid shape in its working dtype."""
         raise NotImplementedError(f"{self} must define project(x), which gives the nearest point.")
+
+    def _distances(self, x: Tensor, y: Tensor, point_ndim: int) -> Tensor:
+        """`dist` for a tile of `cdist`, in which x and y broadcast."""
+        if self._point_ndim:
+            return self.dist(x, y)
+        return pair_by_pair(self.dist, x, y, point_ndim, maps=self.capabilities.copywise)
+
+    def _mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        """`mean` over the first axis, for weights that broadcast and sum to 1."""
+        broadcasts = not self._takes_one_point(points)
+        return frechet_mean(self, points, weights, self._convexity_radius, broadcasts=broadcasts)
+
+    def _takes_one_point(self, x: Tensor) -> bool:
+        """Whether leading axes would be part of the point, and not copies."""
+        return not self._point_ndim and bool(self.factor_axes(x))
 
     def _rounding(self, method: str) -> Rounding:
         """How this method's result returns to half precision."""

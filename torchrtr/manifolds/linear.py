@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ._formulas.implicit import variation
 from ._formulas.matrices import hermitian_part, skew_part
 from ._formulas.smooth import real_product
 from .base import Manifold, real_entries
@@ -27,6 +28,12 @@ class Flat(Manifold):
 
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         return self._sum(real_product(y - x, y - x))
+
+    def _mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        # The second pass removes the first one's rounding, which is that of the largest entries.
+        rough = (weights * points).sum(0).detach()
+        average = rough + (weights * (points - rough)).sum(0)
+        return self._project(average.detach()) + variation(average)
 
     def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return u

@@ -1,6 +1,7 @@
 """What the Stiefel manifold, the Grassmannian and the rotations share: orthonormal columns."""
 
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, cast
@@ -84,6 +85,7 @@ class Orthonormal(WithFrameRetractions):
     """
 
     _point_ndim = 2
+    _convexity_radius = math.pi / 4  # The Grassmannian's, which is the least.
     _implied: ClassVar[int] = 0  # Columns that the others determine.
 
     @on_columns

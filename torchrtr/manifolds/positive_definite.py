@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._support.factorizations import eigvalsh
 from .._support.precision import epsilon, precise
 from ._formulas.boundary import scaled_to_the_point
-from ._formulas.branching import anywhere, everywhere, is_tracked
+from ._formulas.branching import anywhere, everywhere, is_tracked, is_under_a_transform
 from ._formulas.implicit import eigenpairs, eigenvalues, finite_part, variation
+from ._formulas.karcher import karcher_mean
 from ._formulas.matrices import add_product, exponential, hermitian_part, identity_like
-from ._formulas.smooth import real_product, squared_norms
+from ._formulas.mean import warn_unconverged
+from ._formulas.smooth import real_product, safe_sqrt, squared_norms
 from ._formulas.spectral import Eigenpairs, Scalar, matrix_function, trace_function
 from .base import Manifold
 from .capabilities import CLOSED_FORM
@@ -22,6 +25,8 @@ from .tangent_space import Curvature, TangentSpace
 _LONGEST_STEP = 8.0
 # With these, the exponent of the longest step is right to some percent.
 _SQUARINGS = 3
+# Matrices that `cdist` factorizes at once, which bounds its memory.
+_CHECKED_TOGETHER = 256
 _LOG, _SQUARED_LOG = Scalar(torch.log), Scalar(lambda values: values.log().square())
 _ROOT = Scalar(torch.sqrt)
 
@@ -99,6 +104,46 @@ class SymmetricPositiveDefinite(Manifold):
     def squared_dist(self, x: Tensor, y: Tensor) -> Tensor:
         _, relative, pairs = _relative(x, y, with_vectors=False)
         return trace_function(relative, _SQUARED_LOG, pairs).to(x.dtype.to_real())
+
+    def cdist(self, x: Tensor, y: Tensor) -> Tensor:
+        table = super().cdist(x, y)
+        # A tile that was computed in double precision cannot tell what is singular in single.
+        for some in y.flatten(0, -3).split(_CHECKED_TOGETHER):
+            _checked_root(some)
+        return table
+
+    def _distances(self, x: Tensor, y: Tensor, point_ndim: int) -> Tensor:
+        if not self.capabilities.copywise:  # A subclass has formulas of its own.
+            return self.dist(x, y)
+        _, inverse = _checked_root(x)
+        limit, real = epsilon(x) ** (-1 / 3), x.dtype.to_real()  # As in `_relative`.
+        if is_tracked(x) or is_tracked(y) or anywhere(_condition(x, inverse) > limit * x.shape[-1]):
+            x, y = precise(x), precise(y)
+        squares, errors = _from_differences(x, y, _inverse(_root(x)) if is_tracked(x) else inverse)
+        if anywhere(is_lost := ~(errors <= epsilon(x) ** (2 / 3) * squares)):
+            x, y = torch.broadcast_tensors(x, y)
+            if is_under_a_transform() or is_tracked(squares):
+                squares = self.squared_dist(x, y).masked_fill((x == y).all((-2, -1)), 0)
+            else:
+                squares[is_lost] = self._squares_of_far(x[is_lost], y[is_lost]).to(squares.dtype)
+        return safe_sqrt(squares).to(real)
+
+    def _squares_of_far(self, x: Tensor, y: Tensor) -> Tensor:
+        if precise(x).dtype == x.dtype:
+            return self.squared_dist(x, y)
+        return self._distances(precise(x)[:, None], precise(y)[:, None], 2).square().squeeze(-1)
+
+    def _mean(self, points: Tensor, weights: Tensor) -> Tensor:
+        if not self.capabilities.copywise:
+            return super()._mean(points, weights)
+        # A point without weight may be padding, which is not definite.
+        if not is_tracked(weights) and anywhere(weights == 0):
+            points = points.where(weights > 0, identity_like(points))
+        points, weights = points.movedim(0, -3), weights.movedim(0, -3)
+        mean, converged = karcher_mean(points, weights, *_checked_root(points))
+        if not converged:
+            warn_unconverged(self)
+        return mean
 
     def parallel_transport(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         root, relative, pairs = _relative(x, y, with_vectors=True)
@@ -213,6 +258,33 @@ def _relative(x: Tensor, y: Tensor, *, with_vectors: bool) -> tuple[Tensor, Tens
         _condition(x, inverse) < limit * x.shape[-1]
     )
     return (root, relative, (values, vectors)) if everywhere(is_mild) else _diagonalized(x, y)
+
+
+def _from_differences(x: Tensor, y: Tensor, inverse_root: Tensor) -> tuple[Tensor, Tensor]:
+    """Squared distances from one x to a row of y, and estimates of their errors.
+
+    They come from the spectrum of X⁻¹(Y − X), which keeps the digits of a short distance.
+    """
+    first, second = (each.detach().diagonal(dim1=-2, dim2=-1).real for each in (x, y))
+    # A power of two takes out a difference in scale, and is exact.
+    scale = (second / first).mean(-1, keepdim=True).log2().round().exp2()
+    change = torch.addcmul(y, x, scale[..., None], value=-1).transpose(-3, -2)
+    # With the matrices side by side, and then one below another, two products serve the whole row.
+    inverse_root, sizes = inverse_root.squeeze(-3).to(x.dtype), change.shape[-3:]
+    change = (inverse_root @ change.flatten(-2)).unflatten(-1, sizes[1:]).flatten(-3, -2)
+    change = (change @ inverse_root.mH).unflatten(-2, sizes[:2]).transpose(-3, -2)
+    if is_tracked(change):
+        shifts, vectors = eigenpairs(change)
+    else:
+        is_finite = everywhere(change.sum().isfinite())  # This saves `eigenvalues` its passes.
+        shifts = eigvalsh(change.mT) if is_finite else eigenvalues(change)
+    values, logs = scale + shifts, (shifts / scale).log1p() + scale.log()
+    squares = logs.square().sum(-1)
+    if is_tracked(change):
+        relative = hermitian_part(change) + scale[..., None] * identity_like(x)
+        squares = squares + variation(trace_function(relative, _SQUARED_LOG, (values, vectors)))
+    # Each eigenvalue errs by a rounding of the largest shift.
+    return squares, epsilon(x) * (shifts.abs().amax(-1, keepdim=True) * logs / values).norm(dim=-1)
 
 
 def _diagonalized(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Eigenpairs]:

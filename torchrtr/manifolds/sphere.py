@@ -1,5 +1,6 @@
 """Unit vectors: alone, as the rows of a matrix, or as complex numbers."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -29,6 +30,7 @@ class _UnitVectors(Manifold):
 
     dim: int = -1
     _point_ndim: ClassVar[int | None] = 1
+    _convexity_radius = math.pi / 2
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.addcmul(u, x, self._dot(x, u), value=-1)
@@ -134,6 +136,26 @@ class Sphere(_UnitVectors):
     def __post_init__(self) -> None:
         if not isinstance(self.dim, int) or isinstance(self.dim, bool):
             raise TypeError(f"dim must be the integer index of an axis, not {self.dim!r}.")
+
+    def cdist(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.dim == -1:
+            return super().cdist(x, y)
+        self.require_point_shape(x)
+        rows = x.movedim(self.dim, -1)
+        return Sphere().cdist(rows, rows if x is y else y.movedim(self.dim, -1))
+
+    def mean(self, points: Tensor, weights: Tensor | None = None, dim: int = 0) -> Tensor:
+        if self.dim == -1 or not -points.ndim <= dim < points.ndim:
+            return super().mean(points, weights, dim)
+        self.require_point_shape(points)
+        own, dim = self.dim % points.ndim, dim % points.ndim
+        if own == dim:
+            raise ValueError(
+                f"The vectors of {self} lie along axis {dim}, so that does not list the points. "
+                "Pass another dim. If the points are stacked, count the sphere's axis from the end."
+            )
+        mean = Sphere().mean(points.movedim(own, -1), weights, dim - (dim > own))
+        return mean.movedim(-1, own - (own > dim))
 
     def for_stacks_of(self, x: Tensor) -> Manifold | None:
         return Sphere(self.dim % x.ndim - x.ndim) if self.capabilities.copywise else None
