@@ -17,6 +17,7 @@ from . import (
     files,
     graphs,
     least_squares,
+    means,
     mini_batches,
     overheads,
     scaling,
@@ -30,6 +31,7 @@ PARTS = {
     "closures": closures.run,
     "batches": batches.run,
     "steps": steps.run,
+    "means": means.run,
     "graphs": graphs.run,
     "files": files.run,
     "overheads": overheads.run,
@@ -67,7 +69,7 @@ def main():
     if set(KEEPS_MEMORY) & set(os.environ):
         parser.error(f"unset {' and '.join(KEEPS_MEMORY)}: the benchmark tries both ways")
 
-    names = "torch", "numpy", "scipy", "pymanopt", "geoopt", "pogo-torch", "gtsam"
+    names = "torch", "numpy", "scipy", "pymanopt", "geoopt", "pogo-torch", "gtsam", "pyriemann"
     print(f"{platform.machine()}, {os.cpu_count()} cores, {THREADS} threads, {_kernels.describe()}")
     print(", ".join(f"{name} {version(name)}" for name in names))
     plotted = []
