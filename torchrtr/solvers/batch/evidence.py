@@ -161,12 +161,11 @@ class BatchEvidence:
     def _agrees_at(self, length: Tensor) -> Tensor:
         point, space, tangent = self.point, self.point.space, self.point.tangent
         step = length[:, None] * self.model.sample()
-        if any(
-            space.interiors
-        ):  # Beside 0, a cost such as x log x varies on the entry's own scale.
-            limit = (point.epsilon ** (1 / 3) * point.position).where(
-                space.interior_entries, math.inf
-            )
+        if any(space.interiors):
+            # Beside 0, a cost such as x log x varies on the entry's own scale. So none changes by a
+            # much larger share of itself than the stiff ones do.
+            share = (GROWTH * length / self.model.energy.sqrt()).nan_to_num(0.0)
+            limit = (share[:, None] * point.position).where(space.interior_entries, math.inf)
             step = tangent.project(step.clamp(-limit, limit))
         ahead, behind = point.moved(step, order=1), point.moved(-step, order=1)
         x = space.flatten(point.values)
