@@ -94,8 +94,10 @@ def assert_assembled(hessian):
     structure, point = hessian.structure, hessian.point
     matrix, _, error = structure.exact
     assert error < math.inf
-    assert matrix.pattern.size == point.tangent.dimension
     u = point.tangent.sample(torch.Generator().manual_seed(7))
+    pieces = zip(point.space.split(u, point.values), point.space.boxes, strict=True)
+    held = sum(int((piece == 0).sum()) for piece, box in pieces if box)  # They keep their rows.
+    assert matrix.pattern.size == point.tangent.dimension + held
     product, truth = structure.expand(matrix @ structure.reduce(u)), hessian(u)
     assert (product - truth).norm() <= 1000 * point.epsilon * truth.norm()
 
