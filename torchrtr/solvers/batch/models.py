@@ -131,9 +131,13 @@ class BatchModel(ABC):
         )
 
     @property
+    def blur(self) -> Tensor:
+        """How far rounding can move a scaled eigenvalue."""
+        return (_CURVED_MARGIN if self.point.has_curvature_term else _MARGIN) * self.resolution
+
+    @property
     def _flat_below(self) -> Tensor:
-        margin = _CURVED_MARGIN if self.point.has_curvature_term else _MARGIN
-        return margin * self.resolution + _TRACE_OF_A_SYMMETRY * self.relative_gradient
+        return self.blur + _TRACE_OF_A_SYMMETRY * self.relative_gradient
 
     def _tangent_noise(self) -> Tensor:
         """Standard normal tangent vectors."""

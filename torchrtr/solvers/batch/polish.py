@@ -24,6 +24,8 @@ MOST_DISTORTION = 0.01
 _MOST_ROUNDS = 6
 # A move by this many roundings of each entry survives the rounding of the point.
 _NUDGE = 8
+# Rounding excuses no larger share. At x⁴, a Newton step takes over half of the curvature.
+_MOST_EXCUSED = 0.2
 
 
 class Polished(NamedTuple):
@@ -147,5 +149,10 @@ def _newton_step(
         matters |= norms(piece) > point.epsilon**0.5 * norms(place)
     # Only the curvature along the step counts. A step along a soft direction also turns the stiff
     # ones a little, which shows in the whole product but changes no eigenvalue.
-    distortion = dot(change, step).abs() / dot(gradient, newton.vector)
-    return trial.values, asked & is_harmless & matters, asked & ~(distortion <= MOST_DISTORTION)
+    bend, rounding = dot(gradient, newton.vector), model.blur * dot(model.stiffness, step * step)
+    allowed = MOST_DISTORTION * bend + rounding.minimum(_MOST_EXCUSED * bend)
+    return (
+        trial.values,
+        asked & is_harmless & matters,
+        asked & ~(dot(change, step).abs() <= allowed),
+    )
