@@ -158,9 +158,10 @@ def test_the_nearest_point_of_a_box_has_the_gradient_of_clamp(solve, size):
         assert_close(gradient(found.point.sum(), target)[0], is_free.float())
 
 
+@pytest.mark.slow
 def test_a_subspace_of_uncentred_data_has_its_gradient_on_stiefel_in_float32():
-    data, weights = (randn(4, 40, 10) + 10).requires_grad_(), randn(4, 10, 10, seed=1)
-    start, single = rt.Stiefel().random(4, 10, 3), data.detach().float().requires_grad_()
+    data, weights = (randn(64, 40, 10) + 10).requires_grad_(), randn(64, 10, 10, seed=1)
+    start, single = rt.Stiefel().random(64, 10, 3), data.detach().float().requires_grad_()
     found = rt.minimize_batch(
         lambda x, a: -(a @ x).square().sum(), start, rt.Stiefel(), args=(single,)
     )

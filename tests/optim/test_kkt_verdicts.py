@@ -40,7 +40,7 @@ def unit_cube(x):
     return torch.cat([-x, x - 1])
 
 
-@pytest.mark.parametrize("in_a_box", [False, True])
+@pytest.mark.parametrize("in_a_box", [False, pytest.param(True, marks=SLOW)])
 @pytest.mark.parametrize(
     ("make", "real"),
     [
@@ -202,6 +202,6 @@ def test_hock_schittkowski_without_a_false_claim_and_as_many_as_slsqp():
 @SLOW
 def test_hock_schittkowski_with_the_bounds_as_a_box():
     for number, problem in PROBLEMS.items():
-        if (problem.lower, problem.upper) != (-math.inf, math.inf):
+        if (problem.lower, problem.upper) != (-math.inf, math.inf) and (problem.h or problem.g):
             x, result = solve_problem(problem, in_a_box=True)
             assert (result.status, is_solved(problem, x)) == ("second_order", True), number

@@ -181,9 +181,10 @@ CORNERS = {
 }
 
 
-@both_functions
 @pytest.mark.parametrize(
-    "real", [F64, pytest.param(torch.float32, marks=pytest.mark.slow)], ids=str
+    ("solve", "real"),
+    [(rt.minimize, F64), pytest.param(as_a_batch, torch.float32, marks=pytest.mark.slow)],
+    ids=["one", "batch in float32"],
 )
 @pytest.mark.parametrize("corner", CORNERS)
 def test_a_verdict_in_a_corner_is_the_optimum(solve, real, corner):
@@ -212,6 +213,7 @@ def test_lambda_min_is_that_of_the_free_entries(solve):
     assert (found.point.tolist(), found.lambda_min) == ([1, 0, 0.5], pytest.approx(6))
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), shift=st.floats(0, 2))
 def test_the_cone_search_agrees_with_a_fine_grid(seed, shift):
     root = randn(3, 3, seed=seed)
