@@ -29,3 +29,8 @@ def test_a_claim_at_the_start_is_found_out(family, expected):
 def test_an_entry_that_rounding_holds_in_place_does_not_spoil_the_newton_step():
     outcome = audit(21055)  # Least squares, with origins so far off that some entries cannot move.
     assert outcome.judgement == RIGHT, outcome
+
+
+def test_a_faint_saddle_far_from_the_origin_is_left():
+    outcome = audit(4680)  # Springs, whose shortest steps rounding turns into a rise.
+    assert outcome.judgement == RIGHT, outcome

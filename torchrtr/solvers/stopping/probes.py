@@ -140,8 +140,13 @@ def along_curvature(evidence: Evidence, softest: Softest) -> Probe | None:
         return min(shortest, longest), longest
 
     least = evidence.noise if is_clear else _least_decrease(evidence)
-    if probe := by_costs(point, unit, *lengths(least), least, greedy=False):
-        return probe
+    shortest, longest = lengths(least)
+    # On a shorter step than this, rounding the stiff entries costs more than the curvature gains.
+    softness = max(-softest.scaled_value, point.epsilon)
+    rounded = ROUNDINGS * point.epsilon * point.extent(unit) / math.sqrt(softness)
+    for start in [shortest, rounded] if shortest < rounded < longest else [shortest]:
+        if probe := by_costs(point, unit, start, longest, least, greedy=False):
+            return probe
     if not is_clear:
         return None
     # Just inside a ring of minima the curvature is negative too. But all that the tangent to the
