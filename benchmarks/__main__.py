@@ -23,6 +23,7 @@ from . import (
     scaling,
     spectra,
     steps,
+    training,
 )
 from .report import plot
 from .timing import THREADS
@@ -32,6 +33,7 @@ PARTS = {
     "batches": batches.run,
     "steps": steps.run,
     "means": means.run,
+    "training": training.run,
     "graphs": graphs.run,
     "files": files.run,
     "overheads": overheads.run,
