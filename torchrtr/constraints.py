@@ -247,10 +247,11 @@ def _warn_of_sliced_kernel(module: nn.Module, key: str, kernel: nn.Parameter) ->
 
 def _warn_of_joined_groups(module: nn.Module, kernel: nn.Parameter, geometry: Geometry) -> None:
     """A kernel's matrix holds its groups one below another, or side by side if it is transposed."""
-    if geometry.row_axis is None or geometry.blocks % module.groups == 0:
+    if geometry.row_axis is None:
         return
-    if geometry.blocks > 1 and module.groups % geometry.blocks:
-        return  # Blocks that cut across the groups were not meant to constrain them.
+    groups_in_a_block, rest = divmod(cast(int, module.groups), geometry.blocks)
+    if groups_in_a_block < 2 or rest:  # Blocks that cut across groups were not meant for them.
+        return
     manifold = geometry.manifold
     matrix = geometry.as_point(torch.empty(kernel.shape, dtype=kernel.dtype, device="meta"))
     matrix = matrix[0] if geometry.blocks > 1 else matrix

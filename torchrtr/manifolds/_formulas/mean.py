@@ -56,7 +56,8 @@ def listed(points: Tensor, weights: Any, dim: int, leading: int) -> tuple[Tensor
         weights = points.real.new_full((count,), 1 / count)
     else:
         weights = _shares(weights, points, dim, leading)
-    return points.movedim(dim, 0), weights[(..., *[None] * (points.ndim - weights.ndim))]
+    shape = *weights.shape, *[1] * (points.ndim - weights.ndim)
+    return points.movedim(dim, 0), weights.reshape(shape)
 
 
 def _shares(weights: Any, points: Tensor, dim: int, leading: int) -> Tensor:

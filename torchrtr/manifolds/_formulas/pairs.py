@@ -64,8 +64,8 @@ def _symmetric(dist: Distance, x: Tensor, shape: tuple[int, ...], pairs: int) ->
             table = found.new_zeros(shape) if table is None else table
             i = places[tile[-2], None]
             j = (i + first + places[tile[-1]]) % count
-            table[(*tile[:-2], i, j)] = found
-            table[(*tile[:-2], j, i)] = found
+            table[tile[:-2]][..., i, j] = found
+            table[tile[:-2]][..., j, i] = found
     assert table is not None
     return table
 
