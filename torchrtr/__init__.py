@@ -1,6 +1,7 @@
 """Optimization on manifolds for PyTorch."""
 
 from . import _moved, bounds, sdp  # noqa: F401
+from . import nn as nn  # Not in __all__, or a star import would hide torch's.
 from ._version import __version__ as __version__
 from .constraints import constrain, unconstrain
 from .diagnostics import (

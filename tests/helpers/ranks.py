@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchrtr as rt
 
+from helpers.networks import spd_network
 from helpers.optimizers import ALONG_GRADIENTS, CLOSURE
 from helpers.problems import diagonal_saddle, randn, without_double_backward
 
@@ -37,6 +38,15 @@ def train(make, model, inputs, **options):
         optimizer.step(lambda: loss(model, inputs))
     if make in CLOSURE.values():
         optimizer.minimize(lambda: loss(model, inputs), max_iter=4)
+    return [parameter.data for parameter in model.parameters()]
+
+
+def train_on_covariances(model, parts):
+    """Each part of the inputs is normalized by itself, as on a rank."""
+    optimizer = rt.RiemannianSGD(model.parameters(), 0.1)
+    batches = [torch.eye(4) + each[:, :, None] * each[:, None] for each in parts]
+    for _ in range(2):
+        optimizer.step(lambda: sum(model(x).square().mean() for x in batches) / len(batches))
     return [parameter.data for parameter in model.parameters()]
 
 
@@ -103,6 +113,7 @@ def main(rank, folder):
     found["no group"] = error_of(
         lambda: train(rt.RTR, DistributedDataParallel(build()), EVEN[rank])
     )
+    found["spd"] = train_on_covariances(DistributedDataParallel(spd_network()), [EVEN[rank]])
     found |= one_sided(rank, folder, group)
     torch.save(found, folder / f"{rank}.pt")
 

@@ -58,6 +58,11 @@ def test_what_happens_on_one_rank_is_decided_by_both(both, event, expected):
     assert both[0][event][: len(expected)] == expected
 
 
+def test_the_layers_for_covariances_train_under_ddp(both):
+    alone = ranks.train_on_covariances(ranks.spd_network(), ranks.EVEN)
+    assert_close([found["spd"] for found in both], [alone, alone])
+
+
 def test_misuse_gets_a_clear_error_on_both_ranks(both):
     for found in both:
         assert "process_group=" in found["no group"]

@@ -46,6 +46,7 @@ def public_names():
         if getattr(value, "__module__", "") == "torchrtr.bounds" and name[0] != "_"
     ]
     names = {*torchrtr.__all__, *(f"sdp.{name}" for name in torchrtr.sdp.__all__)}
+    names |= {f"nn.{name}" for name in torchrtr.nn.__all__}
     return (names | {f"bounds.{name}" for name in bounds}) - {"sdp", "bounds"}
 
 

@@ -23,7 +23,7 @@ LAYERS = [
     {"solvers"},
     {"optim"},
     {"monitor", "diagnostics", "bounds"},
-    {"sdp", "functional"},
+    {"sdp", "functional", "nn"},
     {"cli", "_moved"},
     {"__init__", "__main__"},
 ]

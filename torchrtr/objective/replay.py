@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._support.modes import CallersPrecision, eager_models, full_precision
 from .._support.random import RandomState, devices_in_use
+from .._support.statistics import record_statistic
 from .buffers import Buffers
 
 # The functions that update running statistics, and where among their arguments those stand.
@@ -19,6 +20,7 @@ _STATISTICS_AT = {
     nn.functional.batch_norm: 1,
     nn.functional.instance_norm: 1,
     torch.batch_norm_gather_stats_with_counts: 3,
+    record_statistic: 1,
 }
 
 
