@@ -49,6 +49,25 @@ def test_max_cut_relaxation_of_g1(run):
     assert (found["relaxation"], found["result"].status) == (12083.19765, "second_order")
 
 
+def test_spd_network(run):
+    found = run("spd_network", "--epochs", 10)
+    baselines = found["accuracy, log powers"], found["accuracy, covariance entries"]
+    assert found["accuracy, SPD network"] > max(baselines) + 0.05
+
+
+def test_embed_hierarchy_without_a_path(run, tmp_path):
+    found = run("embed_hierarchy", "--epochs", 80)
+    assert found["mean average precision"] > 0.8
+    assert (tmp_path / "runs/hierarchy.png").stat().st_size
+
+
+def test_embed_hierarchy_reads_pairs(run, tmp_path):
+    (tmp_path / "h.csv").write_text("id1,id2,weight\ncat,mammal,1\n\ndog,mammal,1\noak,tree,1\n")
+    found = run("embed_hierarchy", "h.csv", "--epochs", 50)
+    assert found["names"] == ["cat", "dog", "mammal", "oak", "tree"]
+    assert found["mean average precision"] == 1
+
+
 def test_pca_from_a_saddle(run):
     found = run("pca_from_a_saddle", "--components", 5)
     assert found["result"].status == "second_order"
