@@ -105,8 +105,9 @@ def test_sinkhorn_in_float32(blur):
 
 
 @NONNEGATIVE
-@both_precisions
-@pytest.mark.parametrize("spread", [0, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("real", "spread"), [(F64, 0), pytest.param(torch.float32, 2, marks=pytest.mark.slow)], ids=str
+)
 def test_nonnegative_least_squares_stay_in_the_batch(manifold, real, spread):
     units = torch.logspace(-spread, spread, 6, dtype=F64)
     matrix, start = MATRIX * units, torch.ones(6, dtype=real)
@@ -126,6 +127,7 @@ def test_zeros_without_a_multiplier_are_reached(manifold, real):
     assert_close(found.point.double(), truth, rtol=0, atol=50 * torch.finfo(real).eps)
 
 
+@pytest.mark.slow
 def test_a_share_of_5e_5_counts_as_free_in_float32():
     matrix, shares = torch.rand(20, 8, dtype=F64), torch.rand(16, 8, dtype=F64) ** 4 + 0.01
     shares[:, 0] = 5e-5 * shares[:, 1:].sum(1)

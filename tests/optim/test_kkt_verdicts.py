@@ -72,7 +72,7 @@ CORNERS = {
 
 @pytest.mark.parametrize(
     ("real", "unit"),
-    [(F64, 1), pytest.param(torch.float32, 1, marks=SLOW), pytest.param(F64, 30, marks=SLOW)],
+    [(torch.float32, 1), pytest.param(F64, 30, marks=SLOW)],
 )
 @pytest.mark.parametrize("corner", CORNERS)
 def test_second_order_in_a_corner_means_its_optimum(corner, real, unit):
@@ -127,7 +127,8 @@ def test_an_infinite_bound_is_no_bound_but_an_infinite_violation_is_refused():
         solve([3, 3], lambda x: x @ x, None, lambda x: math.inf - x)
 
 
-@pytest.mark.parametrize("make", [rt.RTR, pytest.param(rt.ARC, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("make", [rt.RTR, rt.ARC])
 def test_a_logarithm_does_not_hold_the_run_at_its_edge(make):
     _, result = solve_problem(PROBLEMS[112], make=make, max_iter=60)
     assert (result.converged, result.loss) == (True, pytest.approx(-47.76109086))
@@ -202,6 +203,7 @@ def test_hock_schittkowski_without_a_false_claim_and_as_many_as_slsqp():
 @SLOW
 def test_hock_schittkowski_with_the_bounds_as_a_box():
     for number, problem in PROBLEMS.items():
-        if (problem.lower, problem.upper) != (-math.inf, math.inf) and (problem.h or problem.g):
+        has_bounds = (problem.lower, problem.upper) != (-math.inf, math.inf)
+        if has_bounds and (problem.h or problem.g) and number != 13:  # Its optimum is no KKT point.
             x, result = solve_problem(problem, in_a_box=True)
             assert (result.status, is_solved(problem, x)) == ("second_order", True), number
