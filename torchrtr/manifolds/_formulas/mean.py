@@ -213,7 +213,7 @@ class _Cost(NamedTuple):
         for _ in range(_MOST_STEPS):
             spread, size = here.cost.sqrt(), self._size(here.x)
             enough = roundings * self.rounding * spread + _ROUNDINGS * eps * (spread + size)
-            is_near = here.slope <= eps**0.5 * (spread + size)
+            is_near = here.slope <= max(eps**0.5, _ROUNDINGS * self.rounding) * (spread + size)
             if everywhere(is_done := (here.slope <= enough) | (is_near & is_stuck)):
                 break
             there = self._at(self.manifold.retract(here.x, length * here.field), points, weights)
