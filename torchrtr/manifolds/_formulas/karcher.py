@@ -57,11 +57,12 @@ def karcher_mean(
         length = (2 * length).clamp_max(1).where(size < last, length / 2)
         length = length.masked_fill(is_last := size.square() <= eps**_DIGITS, 1)
         step, last = hermitian_part(length * step).to(factor.dtype) / 2, size
-        factor = factor @ exponential(step)
+        forth, back = exponential(torch.stack([step, -step]))
+        factor = factor @ forth
         converged = everywhere(is_last)
         if converged and not (is_wanted and greatest(size) > eps ** (2 / 3)):
             break
-        roots = _times(roots, exponential(-step).to(dtype))
+        roots = _times(roots, back.to(dtype))
 
     mean = hermitian_part(factor @ factor.mH)
     if is_wanted:

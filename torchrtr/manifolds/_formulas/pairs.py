@@ -3,7 +3,9 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +22,6 @@ _OTHER_TILE_ENTRIES = 2**23
 def all_distances(dist: Distance, x: Tensor, y: Tensor, point_ndim: int) -> Tensor:
     """(..., P, *point) and (..., R, *point) give (..., P, R). `dist` must broadcast."""
     shape, axis = _table_shape(x, y, point_ndim), -point_ndim - 1
-    table = None
     if not math.prod(shape):
         return (x.real.sum() + y.real.sum()).expand(shape).clone()
     entries = _CPU_TILE_ENTRIES if x.is_cpu else _OTHER_TILE_ENTRIES
@@ -30,6 +31,7 @@ def all_distances(dist: Distance, x: Tensor, y: Tensor, point_ndim: int) -> Tens
     if x is y and shape[-1] > 1:
         return _symmetric(dist, x, shape, pairs)
     x, y = (each[(None,) * (len(shape) - 1 + point_ndim - each.ndim)] for each in (x, y))
+    table = None
     for tile, found in _by_tiles(dist, x.unsqueeze(axis), y.unsqueeze(axis - 1), shape, pairs):
         table = found.new_empty(shape) if table is None else table
         table[tile] = found
@@ -40,9 +42,8 @@ def all_distances(dist: Distance, x: Tensor, y: Tensor, point_ndim: int) -> Tens
 def _table_shape(x: Tensor, y: Tensor, point_ndim: int) -> tuple[int, ...]:
     first, second = x.ndim - point_ndim, y.ndim - point_ndim
     if min(first, second) > 0 and x.shape[first:] == y.shape[second:]:
-        sizes = zip(reversed(x.shape[: first - 1]), reversed(y.shape[: second - 1]), strict=False)
-        if all(a == b or 1 in (a, b) for a, b in sizes):
-            batch = torch.broadcast_shapes(x.shape[: first - 1], y.shape[: second - 1])
+        with suppress(ValueError):  # Torch's own function loads SymPy, which takes a second.
+            batch = np.broadcast_shapes(x.shape[: first - 1], y.shape[: second - 1])
             return *batch, x.shape[first - 1], y.shape[second - 1]
     raise ValueError(
         f"cdist needs the shapes (..., P, *point) and (..., R, *point), where a point has "
