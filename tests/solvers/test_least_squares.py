@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from torch.nn.functional import pad
 from torch.testing import assert_close
 
 import torchrtr as rt
@@ -307,3 +308,19 @@ def test_entries_at_their_rounding_limit_do_not_delay_a_preconditioned_verdict()
     result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
     assert result.status == "second_order"
     assert result.hessian_evaluations < 2 * len(x)  # The budget of one solve that does not end.
+
+
+def test_a_saddle_that_only_a_second_search_finds_is_left():
+    """The first search ends on a direction that is flat to rounding."""
+    nodes, extra = torch.arange(150), torch.randint(150, (450,))
+    i = torch.cat([nodes[:-1], extra])
+    j = torch.cat([nodes[1:], (extra + torch.randint(2, 9, (450,))) % 150])
+    start, gaps = (torch.randn(count, 2, dtype=F64).float() for count in (150, len(i)))
+    x, gaps = torch.nn.Parameter(pad(start, (0, 1))), pad(gaps, (0, 1))
+
+    def cost():
+        well = 15 * (x[:, 2].mean() ** 2 - 1) ** 2
+        return rt.sum_of_squares(lambda a, b: a - b - gaps, (x, i), (x, j)) + well
+
+    assert rt.RTR([x]).minimize(cost).status == "second_order"
+    assert x[:, 2].mean().abs().item() == pytest.approx(1, abs=1e-2)

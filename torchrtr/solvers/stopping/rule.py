@@ -158,7 +158,7 @@ class CriticalPointRule:
     def _test_default_eps_h(self, evidence: Evidence) -> Decision:
         """No direction of negative or of no curvature lowers the cost."""
         softest = evidence.softest()
-        if softest.curvature < 0:
+        while softest.curvature < 0:
             found = Curvature(softest.lambda_min, softest.eps_h)
             for bend in itertools.chain([softest], softest.others()):
                 if probe := probes.along_curvature(evidence, bend):
@@ -166,8 +166,13 @@ class CriticalPointRule:
                     return Follow(eigenstep, curvature=found)
             if evidence.is_contradictory(softest):
                 return Stop(messages.UNRECONCILED, curvature=found)
-            if softest.failure_probability is None:  # Unproved. The eps_h to report lies below it.
-                softest = evidence.softest(least_margin=-4 * softest.scaled_value)
+            if softest.failure_probability is not None:
+                break
+            # Unproved. The eps_h to report lies below it, unless something lower still turns up.
+            margin = -4 * softest.scaled_value
+            softest = evidence.softest(least_margin=margin)
+            if not softest.scaled_value < -margin:
+                break
         found = Curvature(softest.lambda_min, softest.eps_h, softest.failure_probability)
         if probe := probes.where_flat(evidence, softest):
             return Jump(probe, curvature=found)
