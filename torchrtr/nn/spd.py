@@ -110,7 +110,7 @@ class LogEig(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         _check_matrices(self, x)
         pairs = eigenpairs(x := hermitian_part(x))
-        if not (x.is_meta or torch.compiler.is_exporting()) and anywhere(pairs[0] <= 0):
+        if not x.is_meta and anywhere(pairs[0] <= 0):
             raise OffManifoldError(
                 f"LogEig got a matrix that is singular or indefinite in {x.dtype}, so it has no "
                 "logarithm. Put a ReEig before it, or add a small multiple of the identity."
