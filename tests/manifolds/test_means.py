@@ -162,6 +162,7 @@ def test_far_hyperbolic_points_have_a_mean_where_karchers_steps_diverge(model):
     assert model.dist(model.mean(points), centre) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_learned_curvature_gets_its_gradient_through_the_mean():
     points, c = BALL.random(4, 2, dtype=F64), torch.tensor(0.7, dtype=F64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda c: rt.PoincareBall(c).mean(points), c, fast_mode=True)
@@ -247,6 +248,7 @@ def test_bad_input_is_refused(call, message):
         call(torch.eye(2).repeat(3, 1, 1))
 
 
+@pytest.mark.slow
 @over(KINDS)
 def test_cdist_has_the_distance_of_each_pair(case):
     manifold, points = case.manifold, cloud(case)

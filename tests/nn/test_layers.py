@@ -136,6 +136,7 @@ def test_a_lower_rank_keeps_the_largest_singular_values():
     assert_close(SVDLinear.from_linear(layer, 2).weight, with_spectrum(0, -3, 2))
 
 
+@pytest.mark.slow
 def test_a_new_svd_linear_learns_a_map():
     layer, x, target = SVDLinear(4, 3, 2, dtype=F64), randn(20, 4), randn(3, 2) @ randn(2, 4)
     rt.RiemannianLBFGS(layer.parameters()).minimize(
