@@ -118,6 +118,23 @@ def test_steps_do_not_depend_on_the_threads(two_threads, manifold, shape):
     assert torch.equal(*ends)
 
 
+@needs_kernels
+@pytest.mark.parametrize("is_contiguous", [True, False])
+def test_blocks_step_as_a_stack_of_matrices(monkeypatch, is_contiguous):
+    layer = torch.nn.Linear(5, 12, dtype=F64)
+    weight = rt.constrain(layer, "weight", rt.Stiefel(), blocks=3)
+    stack = rt.ManifoldParameter(weight.detach().view(3, 4, 5), rt.Stiefel())
+    if is_contiguous:
+        monkeypatch.setattr(rt.optim.gradient.steps._Mover, "start", None)
+    else:
+        weight.data = weight.data.T.contiguous().T
+    optimizer = rt.RiemannianAdam([weight, stack], 0.1)
+    for seed in range(3):
+        weight.grad, stack.grad = randn(12, 5, seed=seed), randn(12, 5, seed=seed).view(3, 4, 5)
+        optimizer.step()
+    assert_close(weight.data, stack.data.view(12, 5))
+
+
 def sparse_gradient(x, rows, seed=0):
     values = randn(len(rows), x.shape[1], seed=seed, dtype=x.dtype) / x.shape[1] ** 0.5
     return torch.sparse_coo_tensor([rows], values, x.shape, check_invariants=False)

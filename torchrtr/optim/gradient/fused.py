@@ -43,12 +43,16 @@ class Fused:
     ) -> None:
         self.steps, self.is_new, self._names = steps, is_new, names
         self.parameters, self.states = list[Tensor](), list[State]()
-        self._geometry, self.tensors = geometry_of(first), Tensors(kind, first.shape, first.dtype)
+        self._geometry = geometry_of(first)
+        shape, blocks = first.shape, self._geometry.blocks
+        shape = shape if blocks == 1 else torch.Size([blocks, shape[0] // blocks, *shape[1:]])
+        self.tensors = Tensors(kind, shape, first.dtype)
         self._new_moments: list[dict[str, Tensor]] = []
 
     def add(self, parameter: Tensor, gradient: Tensor, state: State) -> None:
         """Leaves it out if the kernel cannot take its tensors."""
-        (first, second), x, moments = self._names, parameter.data, state
+        (first, second), x, moments = self._names, self._as_point(parameter.data), state
+        gradient = self._as_point(gradient)
         if self.is_new:
             shapes = (first, x.shape), (second, self.tensors.reduced_shape)
             moments = {name: x.new_zeros(shape) for name, shape in shapes if name}
@@ -57,6 +61,11 @@ class Fused:
             self.states.append(state)
             if self.is_new:
                 self._new_moments.append(moments)
+
+    def _as_point(self, tensor: Tensor) -> Tensor:
+        """With an axis for the blocks, if that takes no copy. The kernel declines any other."""
+        is_viewed = self._geometry.blocks > 1 and not tensor.is_sparse and tensor.is_contiguous()
+        return tensor.view(self.tensors.shape) if is_viewed else tensor
 
     def prepare(self, coefficients: Coefficients) -> bool:
         """Changes nothing. Returns whether `commit` may follow."""
@@ -116,7 +125,7 @@ def fused_retractions(updates: Mapping[Tensor, Tensor]) -> list[Fused]:
         for parameter, update in updates.items()
         if type(parameter.data) is Tensor
         and _kind_of(geometry_of(parameter), parameter) in FRAMES
-        and (update[..., 0, 0].all() or update.flatten(-2).any(-1).all())
+        and _moves_each_matrix(geometry_of(parameter).as_point(update))
     ]
     offers = fuse(
         frames,
@@ -130,11 +139,15 @@ def fused_retractions(updates: Mapping[Tensor, Tensor]) -> list[Fused]:
     return [each for each in offers if is_safe and each.prepare(along)]
 
 
+def _moves_each_matrix(update: Tensor) -> bool:
+    return bool(update[..., 0, 0].all() or update.flatten(-2).any(-1).all())
+
+
 def _kind_of(geometry: Geometry, parameter: Tensor) -> Kind | None:
     manifold = geometry.manifold
     is_served = (
         geometry.stack_key is not None
-        and not geometry.is_reshaped
+        and geometry.row_axis is None
         and getattr(manifold, "dim", -1) == -1
         and parameter.dtype in (torch.float32, torch.float64)
         and parameter.is_cpu
