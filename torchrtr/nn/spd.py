@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._support.modes import outside_the_compiler
 from .._support.options import check_integer, check_number
 from .._support.precision import epsilon, precise
 from .._support.statistics import record_statistic
@@ -163,6 +164,7 @@ class SPDBatchNorm(_GivesDefinite):
             )
         return self._normalized(x, self.bias)
 
+    @outside_the_compiler  # The mean's iteration would be compiled anew in each of its steps.
     @in_working_precision
     def _normalized(self, x: Tensor, bias: Tensor) -> Tensor:
         # The few single matrices cost little in double precision, and may be ill-conditioned.
