@@ -54,6 +54,16 @@ def test_the_saddle_of_problem_33_is_left(in_a_box, make, real):
     assert (result.status, result.loss) == ("second_order", pytest.approx(2**0.5 - 6, rel=1e-5))
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_knee_of_a_penalty_is_not_taken_for_a_wrong_hessian():
+    def inequality(x):
+        return torch.stack([-x[1] - 0.01 * x[0] ** 2, x[0] - 1, -x[0]])
+
+    result = solve([0.0, 1.0], lambda x: x[1], inequality=inequality)
+    assert (result.status, result.hessian) == ("second_order", "autograd")
+    assert result.loss == pytest.approx(-0.01)
+
+
 # The size, the cost, the inequalities and the lowest cost. All start at 0, where no constraint has
 # a multiplier.
 CORNERS = {

@@ -122,13 +122,24 @@ class _Comparisons(NamedTuple):
                 self.measure(each.gap) <= _SETTLED_WITHIN * each.measured for each in comparisons
             )
             return Agreement.UNCLEAR if shown and not is_close else Agreement.AGREE
-        best, scatter = settled
+        borne_out = [each for each in shown if abs(each.seen_share - 1) < _SETTLED_WITHIN]
+        differs = self._is_discrepant(*settled, borne_out)
+        # Differences also settle at lengths that only some entries of the gradient resolve. They
+        # give way to those that settle more closely on another value, which the cost bears out.
+        if differs and (other := self._settled(borne_out)) and other[1] < settled[1]:
+            gap = settled[0].gap
+            if self.measure(other[0].gap - gap) > self.measure(gap) / 2:
+                differs = self._is_discrepant(*other, borne_out)
+        return Agreement.DIFFER if differs else Agreement.AGREE
+
+    def _is_discrepant(
+        self, best: _Comparison, scatter: float, borne_out: list[_Comparison]
+    ) -> bool:
         size = self.measure(best.gap)
-        borne_out = (each for each in shown if abs(each.seen_share - 1) < _SETTLED_WITHIN)
         is_real = size > _SIGNIFICANT * scatter and any(
             self.measure(each.gap - best.gap) < size / 2 for each in borne_out
         )
-        return Agreement.DIFFER if is_real and self._variation(best) < size / 2 else Agreement.AGREE
+        return is_real and self._variation(best) < size / 2
 
     def _settled(self, comparisons: list[_Comparison]) -> tuple[_Comparison, float] | None:
         """The shortest length at which the differences have converged, and their scatter there."""
