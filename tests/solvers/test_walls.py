@@ -226,3 +226,18 @@ def test_the_cone_search_agrees_with_a_fine_grid(seed, shift):
     else:
         assert direction.min() >= -1e-8
         assert direction @ matrix @ direction < 0
+
+
+@pytest.mark.parametrize("method", ["arc", "lbfgs", "cg"])
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_cost_that_falls_until_it_overflows_has_not_converged(method, power):
+    found = solve(method, lambda x: -(x**power).sum(), torch.ones(2), rt.Box(1, INF))
+    assert found.status == "stalled"
+    assert "unbounded below" in found.message
+
+
+def test_a_minimum_of_a_huge_cost_is_not_taken_for_an_overflow():
+    target = torch.tensor([0.3, 2.0])
+    found = solve("rtr", lambda x: 1e30 * x @ (x - 2 * target), torch.zeros(2), UNIT)
+    assert found.status == "second_order"
+    assert_close(found.point, target.clamp(0, 1))

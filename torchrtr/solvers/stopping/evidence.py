@@ -163,6 +163,21 @@ class Evidence:
         return self._is_within(self.newton, self.noise)
 
     @property
+    def has_run_out_of_range(self) -> bool:
+        """Whether the cost still falls steeply where the square of it or of the point overflows.
+
+        Searches fail there for want of numbers, so that they find nothing establishes nothing.
+        """
+        point, huge = self.point, self.point.space.tiny**-0.5
+        if point.loss >= 0 or max(-point.loss, point.norm) < huge or point.clearances:
+            return False
+        slope = point.sensitivities[0]
+        if slope <= FAR * max(-point.loss, self.descent):
+            return False
+        # A minimum near 0 of a cost with huge terms has a slope too, from rounding the point.
+        return slope > BEYOND_DOUBT * self.rounding_cost / point.epsilon
+
+    @property
     def slopes_show_a_gain(self) -> bool:
         """Whether the decrement exceeds the noise that the cost would have without its constant.
 

@@ -31,6 +31,11 @@ KINK = Verdict(
     "The cost is not smooth here: its slope jumps, as that of abs, max or a norm does. The point "
     "may be a minimum, but derivatives cannot show it. Smooth the cost, say with sqrt(r² + δ²).",
 )
+OUT_OF_RANGE = Verdict(
+    "stalled",
+    "The cost is still falling where the dtype's range ends, so it appears to be unbounded below. "
+    "Check its sign, and look for a missing bound. If it has a minimum that far out, rescale it.",
+)
 UNRECONCILED = Verdict(
     "stalled",
     "Finite differences of the gradient confirm the Hessian at no length, so nothing is certified. "

@@ -188,6 +188,8 @@ class CriticalPointRule:
                 verdict = messages.out_of_reach(point, eps_g, error)
             else:
                 verdict = messages.stalled(point, stall.reason, "loosen eps_g")
+        elif eps_g is None and evidence.has_run_out_of_range:
+            verdict = messages.OUT_OF_RANGE
         elif eps_h != math.inf and curvature.failure_probability is None:
             verdict = messages.undecided(self.tolerances, curvature.eps_h)
         else:
