@@ -116,6 +116,24 @@ def test_equal_points_share_the_gradient(case, real):
     assert not points.grad.any()
 
 
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        rt.Stiefel(),
+        rt.Grassmann(),
+        rt.PSDFixedRank(),
+        rt.GeneralizedGrassmann(torch.arange(1.0, 6, dtype=F64).diag()),
+    ],
+    ids=lambda manifold: type(manifold).__name__,
+)
+def test_equal_matrices_have_no_distance_and_no_slope(manifold):
+    points = manifold.project(randn(5, 2) + 0.1 * randn(3, 5, 2, seed=1)).requires_grad_()
+    table = manifold.cdist(points, points.detach())
+    assert torch.equal(table == 0, torch.eye(3, dtype=torch.bool))
+    (table.trace() + manifold.dist(points, points.detach()).sum()).backward()
+    assert not points.grad.any()
+
+
 @given(seeds, st.floats(0, 2), st.integers(-12, 12))
 def test_the_mean_of_covariances_has_no_slope_in_any_units(seed, spread, power):
     points, weights = covariances(6, 3, spread, seed), randn(6, seed=seed).exp()

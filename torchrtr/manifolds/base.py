@@ -65,6 +65,8 @@ class Manifold(ABC):
     _real_only: ClassVar[bool] = False
     _give_points: ClassVar[frozenset[str]] = frozenset(["project", "retract", "exp", "mean"])
     _convexity_radius: ClassVar[float] = 0.0  # Points in a ball of this radius have one mean.
+    # Whether `squared_dist` goes through a factorization, whose rounding parts equal matrices.
+    _parts_equal_points: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that overrides a formula loses its parent's `capabilities`."""
@@ -192,7 +194,12 @@ class Manifold(ABC):
 
     def dist(self, x: Tensor, y: Tensor) -> Tensor:
         """The geodesic distance. Its gradient at x = y is taken to be zero."""
-        return safe_sqrt(self.squared_dist(x, y))
+        squares = self.squared_dist(x, y)
+        if self._parts_equal_points:  # The root of that rounding would have a slope of 1.
+            is_equal = (x == y).all(-1).all(-1)
+            if is_equal.shape == squares.shape:  # A subclass may sum over its copies.
+                squares = squares.masked_fill(is_equal, 0)
+        return safe_sqrt(squares)
 
     def cdist(self, x: Tensor, y: Tensor) -> Tensor:
         """The distances (..., P, R) of all pairs from (..., P, *point) and (..., R, *point).

@@ -181,6 +181,7 @@ class PSDFixedRank(Manifold):
 
     capabilities = replace(CLOSED_FORM, can_fail=True)
     _point_ndim = 2
+    _parts_equal_points = True
 
     def project_tangent(self, x: Tensor, u: Tensor) -> Tensor:
         return self.tangent_space_at(x).project(u)

@@ -57,6 +57,7 @@ def on_columns(method: Method) -> Method:
 class WithFrameRetractions(Manifold):
     """A manifold that offers the four retractions of orthonormal frames, or is built on one."""
 
+    _parts_equal_points = True
     _qr_order: ClassVar[int] = 1
     _cayley_order: ClassVar[int] = 1
 
