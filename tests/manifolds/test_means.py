@@ -250,6 +250,8 @@ def test_a_mean_that_does_not_converge_says_so(case, module, monkeypatch):
         (lambda x: SPD.mean(x, torch.tensor([1.0, -1, 1])), "negative"),
         (lambda x: SPD.mean(x, torch.zeros(3)), "positive"),
         (lambda x: SPD.mean(x, torch.ones(2)), "one for each"),
+        (lambda x: SPD.mean(x, 0), "write dim="),
+        (lambda x: SPD.mean(x, torch.ones(3) + 1j), "real"),
         (lambda x: SPD.mean(x, dim=-1), "leading axis"),
         (lambda x: SPD.mean(x[0]), "leading axis"),
         (lambda x: SPD.mean(x / 0), "NaN"),
@@ -264,6 +266,17 @@ def test_a_mean_that_does_not_converge_says_so(case, module, monkeypatch):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(torch.eye(2).repeat(3, 1, 1))
+
+
+@pytest.mark.parametrize("manifold", [SPD, SPHERE, rt.Sphere(-2), rt.Euclidean()], ids=str)
+def test_arguments_of_another_type_are_refused(manifold):
+    x = torch.eye(2).repeat(3, 1, 1)
+    for other in (x.numpy(), list(x)):
+        for method, arguments in (("mean", [other]), ("cdist", [x, other]), ("cdist", [other, x])):
+            with pytest.raises(TypeError, match="must be a tensor"):
+                getattr(manifold, method)(*arguments)
+    with pytest.raises(TypeError, match="flatten"):
+        manifold.mean(x, dim=(0, 1))
 
 
 @pytest.mark.slow

@@ -150,6 +150,7 @@ def test_a_new_svd_linear_learns_a_map():
     [
         (lambda: BiMap(2, 3), "at most in_size"),
         (lambda: BiMap(3, 2)(torch.eye(4)), "of size 3"),
+        (lambda: LogEig()(torch.eye(2).numpy()), "as_tensor"),
         (lambda: ReEig(0), "eps"),
         (lambda: ReEig()(torch.ones(2, 3)), "square"),
         (lambda: LogEig()(torch.zeros(2, 2)), "ReEig before"),

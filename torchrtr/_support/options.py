@@ -52,6 +52,15 @@ def check_integer(name: str, value: Any, low: int = 1, *, optional: bool = False
         raise ValueError(wanted)
 
 
+def check_tensor(name: str, value: Any) -> None:
+    """Require a tensor, where other libraries take an array or a list of points."""
+    if not isinstance(value, torch.Tensor):
+        raise TypeError(
+            f"{name} must be a tensor, not {type(value).__name__}. Convert an array with "
+            "torch.as_tensor, and a list of tensors with torch.stack."
+        )
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of a few names."""
     if not isinstance(value, str) or value not in choices:

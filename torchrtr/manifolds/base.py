@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.options import check_tensor
 from .._support.precision import epsilon, widen, working_dtype
 from ._formulas.branching import everywhere
 from ._formulas.from_projector import projector_derivative, projector_rank
-from ._formulas.mean import frechet_mean, listed
+from ._formulas.mean import check_listing, frechet_mean, listed
 from ._formulas.pairs import all_distances, pair_by_pair
 from ._formulas.smooth import real_product, safe_sqrt
 from .capabilities import Capabilities
@@ -207,6 +208,8 @@ class Manifold(ABC):
         Where a point could have any shape, as on `Euclidean`, it is the last axis. On a subclass
         that takes the whole tensor as one point, it is all axes but the first.
         """
+        check_tensor("x", x)
+        check_tensor("y", y)
         self.require_point_shape(x)
         ndim = self._point_ndim or (max(x.ndim - 1, 1) if self.factor_axes(x) else 1)
         return all_distances(lambda a, b: self._distances(a, b, ndim), x, y, ndim)
@@ -218,6 +221,7 @@ class Manifold(ABC):
         result has two derivatives in both arguments. It warns if it does not converge, and raises
         ValueError if it finds several means, as for opposite points of a sphere.
         """
+        check_listing(points, dim)
         leading = points.ndim - (self._point_ndim or 0)
         if self._takes_one_point(points):
             leading, points, dim = 1, points.movedim(dim, 0), 0

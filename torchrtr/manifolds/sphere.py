@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._support.options import check_tensor
 from .._support.precision import epsilon
 from ._formulas.branching import anywhere
+from ._formulas.mean import check_listing
 from ._formulas.smooth import (
     arcsin_squared,
     cos_of_root,
@@ -140,11 +142,14 @@ class Sphere(_UnitVectors):
     def cdist(self, x: Tensor, y: Tensor) -> Tensor:
         if self.dim == -1:
             return super().cdist(x, y)
+        check_tensor("x", x)
+        check_tensor("y", y)
         self.require_point_shape(x)
         rows = x.movedim(self.dim, -1)
         return Sphere().cdist(rows, rows if x is y else y.movedim(self.dim, -1))
 
     def mean(self, points: Tensor, weights: Tensor | None = None, dim: int = 0) -> Tensor:
+        check_listing(points, dim)
         if self.dim == -1 or not -points.ndim <= dim < points.ndim:
             return super().mean(points, weights, dim)
         self.require_point_shape(points)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.modes import outside_the_compiler
-from .._support.options import check_integer, check_number
+from .._support.options import check_integer, check_number, check_tensor
 from .._support.precision import epsilon, precise
 from .._support.statistics import record_statistic
 from ..manifolds import SymmetricPositiveDefinite
@@ -195,6 +195,7 @@ def _congruence(x: Tensor, weight: Tensor) -> Tensor:
 
 
 def _check_matrices(layer: nn.Module, x: Tensor, size: int | None = None) -> None:
+    check_tensor("The input", x)
     if x.ndim < 2 or x.shape[-2:] != (size or x.shape[-1],) * 2:
         raise ValueError(
             f"{layer} needs square matrices{f' of size {size}' if size else ''} in the last two "

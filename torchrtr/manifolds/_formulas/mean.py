@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..._support.options import check_tensor
 from ..._support.precision import epsilon, precise
 from ..._support.warnings import warn
 from ..tangent_space import Formulas, TangentSpace
@@ -40,6 +41,14 @@ class Geodesics(Formulas, Protocol):
     def vertical_slope(self, x: Tensor, gradient: Tensor) -> Tensor | None: ...
 
 
+def check_listing(points: Any, dim: Any) -> None:
+    check_tensor("points", points)
+    if not hasattr(dim, "__index__"):
+        raise TypeError(
+            f"dim must be one axis, not {dim!r}. For a mean over several, flatten them first."
+        )
+
+
 def listed(points: Tensor, weights: Any, dim: int, leading: int) -> tuple[Tensor, Tensor]:
     """Both with `dim` first. The weights sum to 1, and broadcast against the points."""
     if not (-points.ndim <= dim < points.ndim and dim % points.ndim < leading):
@@ -63,6 +72,13 @@ def listed(points: Tensor, weights: Any, dim: int, leading: int) -> tuple[Tensor
 def _shares(weights: Any, points: Tensor, dim: int, leading: int) -> Tensor:
     if not isinstance(weights, Tensor):
         weights = torch.tensor(weights, dtype=points.dtype.to_real(), device=points.device)
+    # Beside complex points, real weights arrive as complex ones.
+    if weights.is_complex() and anywhere(weights.imag != 0):
+        raise ValueError("weights must be real. Pass their moduli.")
+    if not weights.ndim:
+        raise ValueError(
+            "weights is a single number. Give one for each point, or write dim= to name an axis."
+        )
     weights = weights.real.to(points.device, points.dtype.to_real())
     if dim < weights.ndim <= leading and weights.shape == points.shape[: weights.ndim]:
         weights = weights.movedim(dim, 0)
