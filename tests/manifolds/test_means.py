@@ -134,6 +134,13 @@ def test_equal_matrices_have_no_distance_and_no_slope(manifold):
     assert not points.grad.any()
 
 
+def test_equal_covariances_have_no_distance_and_no_slope():
+    points = covariances(3, 4, 1.0, 0).requires_grad_()
+    (distances := SPD.dist(points, points.detach())).sum().backward()
+    assert not distances.any()
+    assert not points.grad.any()
+
+
 @given(seeds, st.floats(0, 2), st.integers(-12, 12))
 def test_the_mean_of_covariances_has_no_slope_in_any_units(seed, spread, power):
     points, weights = covariances(6, 3, spread, seed), randn(6, seed=seed).exp()

@@ -70,6 +70,7 @@ class SymmetricPositiveDefinite(Manifold):
     """
 
     _point_ndim = 2
+    _parts_equal_points = True
     # SGD and Adam never test a step, and beyond length 1 the "quadratic" curve turns back.
     capabilities = replace(CLOSED_FORM, can_fail=True, longest_fixed_step=1.0)
 
