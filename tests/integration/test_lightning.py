@@ -72,6 +72,7 @@ def test_fit_resume_and_log(make, tmp_path):
 
 
 @closure_optimizers
+@pytest.mark.filterwarnings("ignore:The Hessian's spectrum is not logged")  # Not in bfloat16.
 def test_clipping_in_mixed_precision_is_ignored_with_a_warning(make, tmp_path):
     with pytest.warns(UserWarning, match="clipping"):
         clipped = fit(make, tmp_path / "clipped", 1, precision="bf16-mixed", gradient_clip_val=0.01)
