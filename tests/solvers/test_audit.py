@@ -34,3 +34,8 @@ def test_an_entry_that_rounding_holds_in_place_does_not_spoil_the_newton_step():
 def test_a_faint_saddle_far_from_the_origin_is_left():
     outcome = audit(4680)  # Springs, whose shortest steps rounding turns into a rise.
     assert outcome.judgement == RIGHT, outcome
+
+
+def test_eps_h_allows_for_curvature_that_is_itself_a_rounding_error():
+    outcome = audit(30173)  # A ring of minima in float32, on which |z|² − 1 cancels.
+    assert outcome.judgement == RIGHT, outcome

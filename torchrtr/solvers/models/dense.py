@@ -16,7 +16,7 @@ from ...linalg.truncated_cg import Path
 from ...objective import Point
 from ...objective.hessian import Hessian
 from ...objective.noise import rounding_noise
-from .model import Model, Newton, Softest, Subproblem
+from .model import FRUITLESS, Model, Newton, Softest, Subproblem
 
 # Dampings for the unresolved directions, in multiples of the resolution. A smaller one moves
 # further along them, and amplifies more rounding error.
@@ -81,7 +81,9 @@ class DenseModel(Model):
         value, index = values.min(0)
         eps_h, flat = margin / (length := norm(spectrum.directions[index])) / length, None
         if value < margin:
-            eps_h = max(eps_h, -spectrum.lowest(margin).value)
+            eps_h = max(
+                eps_h, -spectrum.lowest(margin).value * (FRUITLESS if value < -margin else 1)
+            )
             is_flat = values.abs() < margin
             flat = self._mixture(is_flat.double()) if is_flat.any() else None
         lambda_min = spectrum.lowest().value

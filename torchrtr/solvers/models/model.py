@@ -19,6 +19,9 @@ from ...linalg.truncated_cg import ModelPath, ModelStep, Path, truncated_cg
 from ...objective import Point
 from ...objective.hessian import Hessian
 
+FRUITLESS = 4
+"""Negative curvature that gains nothing may be mostly rounding, so eps_h is this times its size."""
+
 # The errors in a scaled eigenvalue stay well within this many times those of a product.
 _EIGENVALUE_MARGIN = 32
 # Asking Lanczos for less than this would take it very long, and tell a user nothing.

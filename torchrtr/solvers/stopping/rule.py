@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from ...linalg import NonFiniteProductError
 from ...objective.premises import MISSING_SLOPE, broken_premise, hides_parameters
 from ..iterate import Eigenstep, Iterate, Probe
+from ..models.model import FRUITLESS
 from ..steps.solver import Solver
 from . import messages, probes
 from .candidates import default_eps_g, gradient_error
@@ -169,7 +170,7 @@ class CriticalPointRule:
             if softest.failure_probability is not None:
                 break
             # Unproved. The eps_h to report lies below it, unless something lower still turns up.
-            margin = -4 * softest.scaled_value
+            margin = -FRUITLESS * softest.scaled_value
             softest = evidence.softest(least_margin=margin)
             if not softest.scaled_value < -margin:
                 break
