@@ -31,8 +31,9 @@ def test_an_entry_that_rounding_holds_in_place_does_not_spoil_the_newton_step():
     assert outcome.judgement == RIGHT, outcome
 
 
-def test_a_faint_saddle_far_from_the_origin_is_left():
-    outcome = audit(4680)  # Springs, whose shortest steps rounding turns into a rise.
+@pytest.mark.parametrize("seed", [4680, 30908], ids=["springs", "in a corner"])
+def test_a_saddle_far_from_the_origin_is_left(seed):
+    outcome = audit(seed)  # Rounding turns its shortest steps into a rise.
     assert outcome.judgement == RIGHT, outcome
 
 

@@ -162,7 +162,11 @@ def out_of_a_corner(evidence: Evidence) -> Corner:
     point, eps_h = evidence.point, evidence.tolerances.eps_h
 
     def search(unit: Tensor, curvature: float) -> Probe | None:
-        return along_a_bend(point, unit, curvature, evidence.noise, evidence.longest)
+        probe = along_a_bend(point, unit, curvature, evidence.noise, evidence.longest)
+        if probe or evidence.rounding_cost <= evidence.noise:
+            return probe
+        # Rounding may have turned the shortest step into a rise.
+        return along_a_bend(point, unit, curvature, evidence.rounding_cost, evidence.longest)
 
     if fits_a_dense_model(point):
         spectrum = diagonalize(evidence.model.operator)
