@@ -90,6 +90,7 @@ def differences(x, gaps):
     return rt.sum_of_squares(lambda a, b: b - a - gaps, (x, slice(-1)), (x, slice(1, None)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1e-3, 1, 1e3])
 @pytest.mark.parametrize("kind", ["prior", "dense", "inside"])
 def test_further_terms_and_coupled_rows_give_the_dense_solution(kind, weight):

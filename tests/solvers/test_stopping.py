@@ -100,6 +100,7 @@ def test_a_forward_pass_outside_the_closure_is_not_certified(make, in_torchs_sty
         assert "inside the closure" in result.message
 
 
+@pytest.mark.slow
 @closure_optimizers
 @pytest.mark.parametrize("spacing", [1.0, 1e-3])
 def test_a_coarse_cost_does_not_excuse_a_clean_gradient(make, spacing):
