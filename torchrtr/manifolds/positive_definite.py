@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._support.factorizations import eigvalsh
+from .._kernels.eigenvalues import unordered_eigenvalues
 from .._support.precision import epsilon, precise
 from ._formulas.boundary import scaled_to_the_point
 from ._formulas.branching import anywhere, everywhere, is_tracked, is_under_a_transform
@@ -277,8 +277,8 @@ def _from_differences(x: Tensor, y: Tensor, inverse_root: Tensor) -> tuple[Tenso
     if is_tracked(change):
         shifts, vectors = eigenpairs(change)
     else:
-        is_finite = everywhere(change.sum().isfinite())  # This saves `eigenvalues` its passes.
-        shifts = eigvalsh(change.mT) if is_finite else eigenvalues(change)
+        found = None if is_under_a_transform() else unordered_eigenvalues(change)
+        shifts = eigenvalues(change) if found is None else found
     values, logs = scale + shifts, (shifts / scale).log1p() + scale.log()
     squares = logs.square().sum(-1)
     if is_tracked(change):

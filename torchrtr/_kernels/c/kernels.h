@@ -75,6 +75,17 @@ int prepare(const Step *step);
 /* Writes the step. Returns how many rows had no new point, and stayed where they were. */
 int64_t commit(const Step *step);
 
+/* Symmetric matrices, of which only the lower triangles are read, and room for their eigenvalues. */
+typedef struct {
+    int64_t count;
+    int size, is_double, threads;
+    const void *matrices;
+    double *values;
+} Stack;
+
+/* They come in no order. Returns whether that failed. */
+int find_eigenvalues(const Stack *stack);
+
 /* A symmetric pattern of blocks, in the order of elimination. A node is a run of rows. */
 typedef struct {
     int64_t nodes;

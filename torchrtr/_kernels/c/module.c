@@ -89,6 +89,19 @@ static PyObject *call_anneal(PyObject *Py_UNUSED(module), PyObject *args) {
     return outcome(failed);
 }
 
+static PyObject *call_find_eigenvalues(PyObject *Py_UNUSED(module), PyObject *args) {
+    long long count;
+    int size, is_double, threads, failed;
+    Address matrices, values;
+    if (!PyArg_ParseTuple(args, "LiiiKK", &count, &size, &is_double, &threads, &matrices, &values))
+        return NULL;
+    const Stack stack = {count, size, is_double, usable(threads), AT(matrices), AT(values)};
+    Py_BEGIN_ALLOW_THREADS
+    failed = find_eigenvalues(&stack);
+    Py_END_ALLOW_THREADS
+    return PyBool_FromLong(!failed);
+}
+
 static PyObject *call_memory_for(PyObject *Py_UNUSED(module), PyObject *args) {
     Step step;
     return as_step(args, &step) ? PyLong_FromLongLong(memory_for(&step)) : NULL;
@@ -203,6 +216,7 @@ static PyMethodDef methods[] = {
     {"multiply", call_multiply, METH_VARARGS, NULL},
     {"sweep", call_sweep, METH_VARARGS, NULL},
     {"anneal", call_anneal, METH_VARARGS, NULL},
+    {"find_eigenvalues", call_find_eigenvalues, METH_VARARGS, NULL},
     {"memory_for", call_memory_for, METH_VARARGS, NULL},
     {"prepare", call_prepare, METH_VARARGS, NULL},
     {"commit", call_commit, METH_VARARGS, NULL},
