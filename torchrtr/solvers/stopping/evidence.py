@@ -168,7 +168,7 @@ class Evidence:
 
         Searches fail there for want of numbers, so that they find nothing establishes nothing.
         """
-        point, huge = self.point, self.point.space.tiny**-0.5
+        point, huge = self.point, self.point.tiny**-0.5
         if point.loss >= 0 or max(-point.loss, point.norm) < huge or point.clearances:
             return False
         slope = point.sensitivities[0]
