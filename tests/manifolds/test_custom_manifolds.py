@@ -105,6 +105,7 @@ def half_circle(x):
 
 
 @closure_optimizers
+@pytest.mark.slow
 def test_a_projection_that_fails_is_a_rejected_step(make):
     failures = []
 

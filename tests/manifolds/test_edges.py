@@ -90,6 +90,7 @@ def test_no_path_joins_the_two_components():
 
 @pytest.mark.parametrize("shape", [(3, 2), (5, 2), (7, 3), (4, 3), (40, 8)])
 @pytest.mark.parametrize("length", [1.0, 2.0, 2.7])
+@pytest.mark.slow
 def test_the_stiefel_logarithm_far_away(shape, length):
     stiefel, x = rt.Stiefel(), rt.Stiefel().random(3, *shape, dtype=F64)
     u = stiefel.project_tangent(x, randn(3, *shape))

@@ -259,6 +259,7 @@ def test_a_batch_and_a_first_order_method_take_it_as_any_scalar():
 
 @both_methods
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_large_residuals_do_not_make_the_steps_creep(method, seed):
     """Angles that no unit vectors have. Gauss-Newton steps alone take thousands of iterations."""
     generator = torch.Generator().manual_seed(seed)

@@ -149,6 +149,7 @@ def test_scale_and_shift_change_nothing(make, dtype, scale, shift):
 @pytest.mark.parametrize(
     ("scale", "shift", "eps_g"), [(1e8, 0, None), (1e-8, 0, None), (1, 1e6, None), (1, 0, 0)]
 )
+@pytest.mark.slow
 def test_no_idle_run_at_rounding_level(make, dtype, scale, shift, eps_g):
     x, cost = rayleigh(6, dtype)
     result = make([x], eps_g=eps_g).minimize(lambda: scale * cost() + shift, max_iter=2000)
@@ -170,6 +171,7 @@ def test_a_cost_that_is_a_difference_of_large_terms(make, seed):
 
 
 @pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.slow
 def test_long_inner_iterations_stay_feasible(n):
     path = torch.diag(torch.ones(n - 1, dtype=F64), 1)
     y = rt.ManifoldParameter(randn(n, 2), rt.Oblique())
@@ -286,6 +288,7 @@ def test_one_long_run_equals_ten_short_ones(make):
     assert histories[0] == histories[1]
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_500_steps():
     x, cost, _ = brockett()
     optimizer, counts = rt.RTR([x]), []

@@ -284,6 +284,7 @@ def test_a_long_way_in_one_variable_loosens_nothing_for_the_others(make, start, 
 @over_optimizers({"RTR": rt.RTR, "ARC": rt.ARC, "LBFGS": rt.RiemannianLBFGS})
 @both_precisions
 @pytest.mark.parametrize(("origin", "shift"), [(0, 0), (1, 0), (0, 1)])
+@pytest.mark.slow
 def test_a_flat_minimum_converges_wherever_it_lies(make, real, origin, shift):
     x = nn.Parameter(torch.tensor([3.0, -1.0], dtype=real))
     result = make([x]).minimize(lambda: ((x - origin) ** 4).sum() + shift)
