@@ -64,7 +64,8 @@ class Fused:
 
     def _as_point(self, tensor: Tensor) -> Tensor:
         """With an axis for the blocks, if that takes no copy. The kernel declines any other."""
-        is_viewed = self._geometry.blocks > 1 and not tensor.is_sparse and tensor.is_contiguous()
+        is_cut = self._geometry.blocks > 1 and type(tensor) is Tensor
+        is_viewed = is_cut and not tensor.is_sparse and tensor.is_contiguous()
         return tensor.view(self.tensors.shape) if is_viewed else tensor
 
     def prepare(self, coefficients: Coefficients) -> bool:
