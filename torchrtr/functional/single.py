@@ -121,7 +121,7 @@ def minimize(
                     has_own_eps_g=options.get("eps_g") is not None,
                     is_certified=result.status == "second_order" and options.get("eps_h") is None,
                     is_batch=False,
-                    inverse=_sparse_inverse(problem, parameters) if has_hessian else None,
+                    inverse=_sparse_inverse(problem, parameters, replay) if has_hessian else None,
                 )
             )
         with torch.set_grad_enabled(problem.wants_gradient):
@@ -172,8 +172,8 @@ def has_exact_hessian(
     return is_reconciled and objective.hessian_source == AUTOGRAD
 
 
-def _sparse_inverse(problem: Problem, parameters: list[Tensor]) -> Operator | None:
-    closure = _closure(problem, parameters, problem.args)
+def _sparse_inverse(problem: Problem, parameters: list[Tensor], replay: Replay) -> Operator | None:
+    closure = replay.call()(_closure(problem, parameters, problem.args))
     objective = Objective(parameters, closure, Derivatives(), observing=True)
     return sparse_inverse(Hessian(Point(objective, objective.space.read(), second_order=True)))
 
