@@ -80,18 +80,19 @@ def equilibrate(operator: SymmetricOperator, *, rounds: int = MOST_ROUNDS) -> Sc
         rows = _root_mean_square([operator.apply(sample) for sample in samples])
         if operator.term:
             rows = rows.hypot(_root_mean_square([operator.term(sample) for sample in samples]))
-        if not rows.isfinite().all():
-            raise NonFiniteProductError
         known = (rows >= torch.finfo(rows.dtype).tiny) & (share > LEAST_SHARE)
         norms = scales * rows / share
-        norms = norms if known.all() else norms[known]
-        if not len(norms):
+        extremes = norms.where(known, math.inf).min(), norms.where(known, 0).max()
+        largest_row, least, most = read(rows.max(), *extremes)
+        if not math.isfinite(largest_row):
+            raise NonFiniteProductError
+        if least > most:  # No row is known.
             return Scaling(scales if done else 1.0, operator.project)
-        balanced = bool(norms.max() <= BALANCED_WITHIN * norms.min())
+        balanced = most <= BALANCED_WITHIN * least
         if balanced and not done:
-            return Scaling(norms.mean().item() ** -0.5, operator.project)
-        scales[known] /= norms.sqrt()
-        scales[~known] = scales[known].median()
+            return Scaling(norms.where(known, math.nan).nanmean().item() ** -0.5, operator.project)
+        scales = (scales / norms.sqrt()).where(known, math.nan)
+        scales = scales.where(known, scales.nanmedian())
         if balanced:
             break
     return Scaling(scales, operator.project)
