@@ -124,9 +124,9 @@ def regressions(arguments):
 def streets(poses, seed):
     """The time, iterations and memory of a solve, and the size of its factor."""
     torch.manual_seed(seed)
-    rt.minimize((small := PoseGraph.streets(1000)).cost, small.chordal_start(), POSES)
-    graph = PoseGraph.streets(poses)
-    start = graph.chordal_start()
+    small, start = PoseGraph.streets(300)
+    rt.minimize(small.cost, start, POSES)
+    graph, start = PoseGraph.streets(poses)
     before, began = peak_megabytes(), time.perf_counter()
     found = rt.minimize(graph.cost, start, POSES)
     seconds, megabytes = time.perf_counter() - began, peak_megabytes() - before

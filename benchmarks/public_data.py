@@ -43,7 +43,10 @@ class PoseGraph:
 
     @staticmethod
     def streets(count):
-        """A drive to and fro along parallel streets, with some looks at the street before."""
+        """A drive to and fro along parallel streets, with some looks at the street before.
+
+        Returns the graph, and a start near the true poses.
+        """
         width, poses = round(count**0.5), torch.arange(count)
         street, along = poses // width, poses % width
         places = torch.stack([along.where(street % 2 == 0, width - 1 - along), street], 1).double()
@@ -59,7 +62,8 @@ class PoseGraph:
         turns = turn(headings[j] - headings[i] + noise[:, 0] / 50)
         shifts = ((places[j] - places[i])[:, None] @ turn(headings[i]))[:, 0] + noise[:, 1:] / 20
         ones = torch.ones(len(i)).double()
-        return PoseGraph(i, j, turns, shifts, 50**2 / 2 * ones, 20**2 * ones)
+        start = turn(headings + torch.randn(count) / 10), places + torch.randn(count, 2) / 5
+        return PoseGraph(i, j, turns, shifts, 50**2 / 2 * ones, 20**2 * ones), start
 
     def cost(self, poses):
         """Σ κ‖Rⱼ − RᵢR̃‖² + τ‖tⱼ − tᵢ − Rᵢt̃‖², for a pair of rotations and translations."""
