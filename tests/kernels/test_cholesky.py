@@ -99,3 +99,13 @@ def test_arrays_that_do_not_fit_never_reach_the_kernel():
     for shift in (np.ones(len(dense) - 1), np.ones(len(dense), "f"), np.ones(2 * len(dense))[::2]):
         with pytest.raises(ValueError, match="contiguous array"):
             supernodes.factorize(entries, shift)
+
+
+@needs_kernels
+def test_blas_gets_its_threads_back():
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    matrix, dense = random_matrix(5, 10, 2)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        analyse(matrix.pattern).factorize(matrix, np.full(len(dense), 99.0))
+        assert threadpoolctl.threadpool_info() == before

@@ -13,6 +13,11 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 
+def inner(first: Array, second: Array) -> float:
+    """Without NumPy's BLAS, whose threads would take the cores from torch's."""
+    return float(np.einsum("i,i", first, second))
+
+
 class Blocks(NamedTuple):
     """Blocks of one shape, each with the node of its rows and that of its columns."""
 

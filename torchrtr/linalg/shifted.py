@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from . import NonFiniteProductError
-from .blocks import Array, BlockMatrix
+from .blocks import Array, BlockMatrix, inner
 from .cholesky import Analysis, Factor
 from .lanczos import Lanczos
 from .norms import norm
@@ -85,7 +85,7 @@ def lowest_vector(factor: Factor, weights: Array, start: Array, enough: float = 
             break
     # One more solve takes out what is left of the stiff directions, which would spoil the quotient.
     vector = inverse(lanczos.combine(mixture)).numpy() / value
-    return np.divide(vector / np.linalg.norm(vector), roots)
+    return np.divide(vector / _norm(vector), roots)
 
 
 @dataclass
@@ -116,8 +116,8 @@ class DampedPath:
         on_boundary = self._longest.length > radius
         found = self._near(radius) if on_boundary else self._longest
         share, step = min(radius / found.length, 1.0) if on_boundary else 1.0, found.step
-        slope = -float(self.gradient @ step)
-        curvature = slope - float(step * (self._floor + found.damping * self.metric) @ step)
+        slope = -inner(self.gradient, step)
+        curvature = slope - inner(step * (self._floor + found.damping * self.metric), step)
         decrease = share * (slope - share * curvature / 2)
 
         def correct(tried: Tensor, residuals: Sequence[Tensor]) -> Tensor:
@@ -137,7 +137,7 @@ class DampedPath:
                 break
             low, high = (found.damping, high) if found.length > radius else (low, found.damping)
             unit = found.step / found.length
-            rate = float(unit @ found.factor.solve(self.metric * unit))
+            rate = inner(unit, found.factor.solve(self.metric * unit))
             damping = found.damping + (found.length / radius - 1) / rate if rate > 0 else high
             if not low < damping < high:
                 damping = math.sqrt(low) * math.sqrt(high) or high / _COARSE**2

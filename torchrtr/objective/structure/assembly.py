@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._support.lazy import cached_property
 from ..._support.random import private_generator
 from ...linalg import Operator
-from ...linalg.blocks import Array, BlockMatrix, Blocks, Pattern
+from ...linalg.blocks import Array, BlockMatrix, Blocks, Pattern, inner
 from ...linalg.cholesky import Analysis, LazyAnalysis, memory_bytes
 from ..closure import run_backward
 from ..point import Point
@@ -279,7 +279,7 @@ class Structure:
         gap = abs(self._true_product(u) - matrix @ u) / roots
         terms = 1 + (abs(matrix) @ (1 / roots)) / roots
         is_right = (gap <= _ROUNDINGS_IN_A_PRODUCT * self._point.epsilon * terms).all()
-        return assembled._replace(error=float(np.linalg.norm(gap)) if is_right else math.inf)
+        return assembled._replace(error=math.sqrt(inner(gap, gap)) if is_right else math.inf)
 
     def _true_product(self, u: Array) -> Array:
         return self.reduce(self._product(self.expand(u)))

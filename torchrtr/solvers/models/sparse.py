@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._support.lazy import cached_property
 from ..._support.random import private_generator
 from ...linalg import Operator
-from ...linalg.blocks import Array
+from ...linalg.blocks import Array, inner
 from ...linalg.cholesky import Analysis
 from ...linalg.norms import norm
 from ...linalg.operator import SmallestEigenvalue, SymmetricOperator
@@ -62,7 +62,9 @@ class SparseModel(Model):
 
     def sample(self) -> Tensor:
         noise = self._noise()
-        return self._structure.expand(noise / np.linalg.norm(noise) / np.sqrt(self._exact.sizes))
+        return self._structure.expand(
+            noise / inner(noise, noise) ** 0.5 / np.sqrt(self._exact.sizes)
+        )
 
     def scaled_norm(self, product: Tensor) -> float:
         return norm(torch.from_numpy(self._structure.reduce(product) / np.sqrt(self._exact.sizes)))
@@ -77,7 +79,7 @@ class SparseModel(Model):
 
         def decrease(step: Tensor) -> float:
             vector = self._structure.reduce(step)
-            return -float(vector @ (self._gradient + exact.matrix @ vector / 2))
+            return -inner(vector, self._gradient + exact.matrix @ vector / 2)
 
         def newton() -> Path:
             shifted = least_shift(self._analysis, exact.matrix, least, exact.sizes, _TIGHT)
@@ -109,7 +111,7 @@ class SparseModel(Model):
         if self._shifted.amount > self._floor:
             gauss_newton = self._least(self._structure.gauss_newton).factor
             unresolved.append(self._structure.expand(-gauss_newton.solve(self._gradient)))
-        decrement = -float(self._gradient @ step) / 2
+        decrement = -inner(self._gradient, step) / 2
         return Newton(self._structure.expand(step), decrement, unresolved=unresolved)
 
     def newton_without(self, frozen: Tensor, noise: float) -> Newton:
@@ -119,7 +121,7 @@ class SparseModel(Model):
         held = least_shift(self._analysis, self._exact.matrix, self._shifted.amount, weights)
         gradient = np.where(is_frozen, 0, self._gradient)
         step = np.where(is_frozen, 0, -held.factor.solve(gradient))
-        return Newton(self._structure.expand(step), -float(gradient @ step) / 2)
+        return Newton(self._structure.expand(step), -inner(gradient, step) / 2)
 
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
         """The factor is the proof. Lanczos on its inverse finds the directions in a few solves."""
@@ -128,7 +130,7 @@ class SparseModel(Model):
         flat_below = self._floor + exact.error
         enough = 2 * amount if amount <= self._floor else 0.0
         vector = lowest_vector(factor, exact.sizes, self._noise(), enough)
-        value, direction = float(vector @ (exact.matrix @ vector)), self._structure.expand(vector)
+        value, direction = inner(vector, exact.matrix @ vector), self._structure.expand(vector)
         margin, length = amount + exact.error, norm(direction)
         curvature = value / length / length
         is_flat, lowest = abs(value) < flat_below, curvature
@@ -195,7 +197,7 @@ class SparseModel(Model):
         return self._floor + (_TRACE_OF_A_SYMMETRY * slope / size if size > slope else 0.0)
 
     def _rayleigh(self, vector: Array) -> float:
-        return float(vector @ (self._exact.matrix @ vector) / (vector @ vector))
+        return inner(vector, self._exact.matrix @ vector) / inner(vector, vector)
 
     def _noise(self) -> Array:
         size = self._analysis.pattern.size
