@@ -40,3 +40,8 @@ def test_a_saddle_far_from_the_origin_is_left(seed):
 def test_eps_h_allows_for_curvature_that_is_itself_a_rounding_error():
     outcome = audit(30173)  # A ring of minima in float32, on which |z|² − 1 cancels.
     assert outcome.judgement == RIGHT, outcome
+
+
+def test_a_large_unrelated_parameter_excuses_no_slope_in_a_batch_with_walls():
+    outcome = audit(31628)
+    assert outcome.judgement == RIGHT, outcome

@@ -94,7 +94,7 @@ class BatchEvidence:
             if point.space.has_walls:
                 # An entry whose optimum is a wall at 0 has no roundings of its own to be short of.
                 is_rounding = is_improved & (decrement <= self._harmless) & (fall <= point.noise)
-                is_settled |= is_rounding & (decrement > point.noise)
+                is_settled |= is_rounding & is_unseen & (decrement > point.noise)
             is_improved &= ((fall > decrement / 4) | is_unseen) & ~is_settled
         is_settled &= is_level & newton.is_complete
         return Decrement(is_settled, is_improved, improved, newton.flat_part)
