@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
 from .. import _kernels
-from .blas_threads import one_blas_thread
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -101,9 +99,8 @@ class Supernodes:
         blas, lapack = vars(cython_blas)["__pyx_capi__"], vars(cython_lapack)["__pyx_capi__"]
         functions = blas["dgemm"], blas["dtrsm"], lapack["dpotrf"]
         arguments = self._packed, functions, _addresses(work), *_addresses((entries, shift))
-        parts = list(itertools.pairwise(self._cuts))
-        with one_blas_thread() if len(parts) == 1 else nullcontext():
-            return all(_kernels.native.factorize(*arguments, *part) for part in parts)
+        parts = itertools.pairwise(self._cuts)
+        return all(_kernels.native.factorize(*arguments, *part) for part in parts)
 
     def solve(self, entries: Array, vector: Array, *, is_transposed: bool) -> None:
         """Overwrite the vector v with L⁻¹v, or with L⁻ᵀv."""

@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse.linalg
 
 from .. import _kernels
 from .._kernels.cholesky import Supernodes
+from .._support.blas_threads import one_blas_thread
 from .._support.lazy import cached_property
 from .blocks import Array, BlockMatrix, Indices, Pattern
 from .ordering import SUPERLU, dense_core, incomplete_lu, minimum_degree
@@ -22,6 +24,8 @@ _SHARE_OF_MEMORY = 1 / 6
 _SUPERLU_TIME, _SUPERLU_MEMORY = 8, 4
 # So many nodes are ordered in a fraction of a second, whatever their graph.
 _ALWAYS_QUICK = 2000
+# So many operations take about as long as BLAS's idle threads spin afterwards.
+_WORTH_THREADS = 2e9
 
 
 class Factor(Protocol):
@@ -130,7 +134,8 @@ class BySupernodes(Analysis):
     def factorize(self, matrix: BlockMatrix, shift: Array) -> Factor | None:
         sums = np.bincount(self._places, matrix.values, self.supernodes.entries)
         entries = sums.astype(float, copy=False)  # Without any values they are integers.
-        is_definite = self.supernodes.factorize(entries, shift[self.old_rows])
+        with one_blas_thread() if self.work < _WORTH_THREADS else nullcontext():
+            is_definite = self.supernodes.factorize(entries, shift[self.old_rows])
         return _Panels(self, entries) if is_definite else None
 
     @property

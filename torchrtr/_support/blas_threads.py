@@ -12,7 +12,7 @@ from typing import Any
 
 from scipy.linalg import cython_blas
 
-from .._support.modes import Switch
+from .modes import Switch
 
 
 @functools.cache
