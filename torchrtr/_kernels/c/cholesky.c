@@ -79,7 +79,8 @@ int list_rows(const Graph *graph, const int64_t *node_firsts, const Factor *fact
             factor->rows[ends[factor->owners[first]]++] = row;
         for (int64_t p = graph->starts[k]; p < graph->starts[k + 1]; p++) {
             if (graph->neighbours[p] >= k) continue;
-            /* Up the tree, to a supernode that has these rows. A parent owns the first row below. */
+            /* Up the tree, to a supernode that has these rows. A parent owns the first row below.
+             */
             int32_t s = factor->owners[node_firsts[graph->neighbours[p]]];
             while (factor->rows[ends[s] - 1] != last) {
                 for (int32_t row = first; row <= last; row++) factor->rows[ends[s]++] = row;
@@ -106,7 +107,8 @@ INLINE Panel panel_of(const Factor *factor, double *entries, int64_t s) {
 }
 
 /* Puts a finished supernode into the list of the one that owns its row `next`, if it has that. */
-static void wait_for_next(const Factor *factor, const Work *work, Panel panel, int32_t s, int next) {
+static void wait_for_next(const Factor *factor, const Work *work, Panel panel, int32_t s,
+                          int next) {
     if (next == panel.height) return;
     int32_t target = factor->owners[panel.rows[next]];
     work->cursors[s] = next, work->links[s] = work->heads[target], work->heads[target] = s;

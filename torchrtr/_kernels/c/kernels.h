@@ -75,7 +75,8 @@ int prepare(const Step *step);
 /* Writes the step. Returns how many rows had no new point, and stayed where they were. */
 int64_t commit(const Step *step);
 
-/* Symmetric matrices, of which only the lower triangles are read, and room for their eigenvalues. */
+/* Symmetric matrices, of which only the lower triangles are read, and room for their eigenvalues.
+ */
 typedef struct {
     int64_t count;
     int size, is_double, threads;

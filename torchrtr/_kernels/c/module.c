@@ -36,9 +36,8 @@ static int as_step(PyObject *args, Step *s) {
     Address addresses, indices, memory;
     if (!PyArg_ParseTuple(args, "(iiLLLLKKLi)(ddddddddd)(ddd)K", &s->manifold, &s->is_double,
                           &tensors, &copies, &rows, &columns, &addresses, &indices, &touched,
-                          &s->threads, &s->sign,
-                          &s->decay, &s->keep, &s->take, &s->ahead, &s->lr, &s->beta2,
-                          &s->correction, &s->eps, &s->c, &s->rim, &s->radius, &memory))
+                          &s->threads, &s->sign, &s->decay, &s->keep, &s->take, &s->ahead, &s->lr,
+                          &s->beta2, &s->correction, &s->eps, &s->c, &s->rim, &s->radius, &memory))
         return 0;
     s->tensors = tensors, s->copies = copies, s->rows = rows, s->columns = columns;
     s->addresses = AT(addresses), s->memory = AT(memory), s->threads = usable(s->threads);

@@ -261,9 +261,8 @@ INLINE void NAME(turn)(const REAL *from, int64_t from_stride, REAL *to, int64_t 
 /* Rows too short for a square. With n known, the compiler finds its own shuffles. */
 INLINE void NAME(transpose_short)(const int n, REAL *restrict rows, REAL *restrict across,
                                   const int is_loading) {
-    EACH_ROW for (int j = 0; j < n; j++)
-        if (is_loading) across[j * BATCH + r] = rows[r * n + j];
-        else rows[r * n + j] = across[j * BATCH + r];
+    EACH_ROW for (int j = 0; j < n; j++) if (is_loading) across[j * BATCH + r] = rows[r * n + j];
+    else rows[r * n + j] = across[j * BATCH + r];
 }
 
 INLINE void NAME(transpose)(const NAME(Batch) b, REAL *rows, REAL *across, const int is_loading) {
@@ -272,17 +271,23 @@ INLINE void NAME(transpose)(const NAME(Batch) b, REAL *rows, REAL *across, const
         for (int64_t next = 0; next < n; next += side) {
             const int64_t j = SMALLER(next, n - side); /* The last squares overlap the others. */
             for (int r = 0; r < BATCH; r += side)
-                if (is_loading) NAME(turn)(rows + r * n + j, n, across + j * BATCH + r, BATCH);
-                else NAME(turn)(across + j * BATCH + r, BATCH, rows + r * n + j, n);
+                if (is_loading)
+                    NAME(turn)(rows + r * n + j, n, across + j * BATCH + r, BATCH);
+                else
+                    NAME(turn)(across + j * BATCH + r, BATCH, rows + r * n + j, n);
         }
     } else if (b.count == BATCH && n > 1) {
-        if (n == 2) NAME(transpose_short)(2, rows, across, is_loading);
-        else NAME(transpose_short)(3, rows, across, is_loading);
+        if (n == 2)
+            NAME(transpose_short)(2, rows, across, is_loading);
+        else
+            NAME(transpose_short)(3, rows, across, is_loading);
     } else {
         for (int64_t k = 0; k < n * BATCH; k++) {
             const int64_t r = k % BATCH, at = r * n + k / BATCH;
-            if (is_loading) across[k] = r < b.count ? rows[at] : 0;
-            else if (r < b.count) rows[at] = across[k];
+            if (is_loading)
+                across[k] = r < b.count ? rows[at] : 0;
+            else if (r < b.count)
+                rows[at] = across[k];
         }
     }
 }

@@ -14,8 +14,10 @@ INLINE TARGET void KIND(some_sums)(const Vector *a, int64_t a_step, const Vector
         for (int j = 0; j < count; j++) sums[j] += *a * b[j];
 #pragma GCC unroll 4
     for (int j = 0; j < count; j++)
-        if (is_subtracted) out[j] -= sums[j];
-        else out[j] = sums[j];
+        if (is_subtracted)
+            out[j] -= sums[j];
+        else
+            out[j] = sums[j];
 }
 
 /* out = AᵀB for two matrices of n rows; or, unless `is_overlap`, out −= AB for a square B. */
@@ -97,8 +99,10 @@ INLINE TARGET void KIND(small_copy)(const Step *step, REAL *const *stored, Vecto
             Vector *entry = held + i * down + j * across, loaded = {0};
 #pragma GCC unroll 16
             for (int lane = 0; lane < WIDTH; lane++)
-                if (is_loading) loaded[lane] = stored[lane][at];
-                else stored[lane][at] = LANE(*entry);
+                if (is_loading)
+                    loaded[lane] = stored[lane][at];
+                else
+                    stored[lane][at] = LANE(*entry);
             if (is_loading) *entry = loaded;
         }
 }
@@ -139,8 +143,10 @@ static TARGET int KIND(small_frames)(const Step *step, int64_t first, int64_t la
             Vector direction = sign * u[k];
             if (has_momentum) {
                 m[k] = keep * m[k] + (REAL)step->take * direction;
-                if (ahead != 0) direction += ahead * m[k];
-                else direction = m[k];
+                if (ahead != 0)
+                    direction += ahead * m[k];
+                else
+                    direction = m[k];
             }
             x[k] += factors * direction;
         }

@@ -29,11 +29,11 @@ enum {
     TILE_ROWS = 6,  /* Rows of a product whose sums stay in registers. */
     BAND_ROWS = 96, /* With BAND_DEPTH, the part of the left factor that stays in the cache. */
     BAND_DEPTH = 128,
-    MOST_ROUNDS = 64,  /* Each round of the polar iteration doubles the small singular values. */
-    SUMMED = 1 << 10,  /* Entries that are added up in one run. A longer sum would lose digits. */
-    SCANNED = 1 << 15, /* Entries in one task of a scan or a copy. */
+    MOST_ROUNDS = 64,   /* Each round of the polar iteration doubles the small singular values. */
+    SUMMED = 1 << 10,   /* Entries that are added up in one run. A longer sum would lose digits. */
+    SCANNED = 1 << 15,  /* Entries in one task of a scan or a copy. */
     IN_CACHE = 1 << 11, /* Entries of a batch, whose four arrays stay in the first cache. */
-    LINE = 64,         /* Bytes in a line of the cache. */
+    LINE = 64,          /* Bytes in a line of the cache. */
     LEAST_SHARED = 1 << 15 /* Fewer operations do not repay waking a thread. */
 };
 
@@ -128,9 +128,11 @@ static int parts_of(const Step *step) {
 static int64_t scratch_bytes(const Step *step) {
     const int64_t size = entry_bytes(step), thickness = SMALLER(step->rows, step->columns);
     if (!has_matrices(step))
-        return whole_lines((is_across(step) ? 4 : 1) * rows_in_a_batch(step) * step->columns * size);
-    const int64_t row = is_across(step) ? thickness * LINE
-                                        : padded_length(thickness, vector_bytes(step) / size) * size;
+        return whole_lines((is_across(step) ? 4 : 1) * rows_in_a_batch(step) * step->columns *
+                           size);
+    const int64_t row = is_across(step)
+                            ? thickness * LINE
+                            : padded_length(thickness, vector_bytes(step) / size) * size;
     return whole_lines(3 * (step->rows + step->columns) * row);
 }
 
@@ -194,7 +196,8 @@ static int rows_stay_in_range(const Step *step) {
     const double most = (step->is_double ? DBL_MAX : FLT_MAX) / 4; /* Room for sums of them. */
     double extent = step->manifold == BALL ? 1 / sqrt(step->c) : 0, boost = 1;
     if (step->manifold == HYPERBOLOID) { /* Its points are unbounded, and stretch the gradient. */
-        extent = sqrt((double)step->columns) * largest_entry(step, POINT, POINT) + 1 / sqrt(step->c);
+        extent =
+            sqrt((double)step->columns) * largest_entry(step, POINT, POINT) + 1 / sqrt(step->c);
         boost = 4 * sqrt(step->c) * extent;
         if (!(LARGER(extent, boost) < sqrt(sqrt(most)))) return 0;
     }
@@ -239,4 +242,6 @@ int64_t memory_for(const Step *step) {
 
 int prepare(const Step *step) { return step->indices ? prepare_sparse(step) : prepare_dense(step); }
 
-int64_t commit(const Step *step) { return step->indices ? commit_sparse(step) : commit_dense(step); }
+int64_t commit(const Step *step) {
+    return step->indices ? commit_sparse(step) : commit_dense(step);
+}
