@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 from functools import partial
+from unittest.mock import patch
 
 import networkx as nx
 import numpy as np
@@ -82,11 +83,9 @@ def trained(manifold, shape, make, real, steps=3):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("manifold", "shape"), SHAPES, ids=str)
 def test_steps_agree_with_torchs(level, monkeypatch, manifold, shape, method, real):
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as without_torchs_path:
         if method != "AdamW" or manifold.capabilities.fixed_norm:
-            patch.setattr(
-                rt.optim.gradient.steps._Mover, "start", None
-            )  # torch's path must not be taken.
+            without_torchs_path.setattr(rt.optim.gradient.steps._Mover, "start", None)
         found = trained(manifold, shape, METHODS[method], real)
     monkeypatch.setattr(_kernels, "native", None)
     tolerance = torch.finfo(real).eps * (2000 if method == "long" else 50)
@@ -98,10 +97,29 @@ def test_steps_agree_with_torchs(level, monkeypatch, manifold, shape, method, re
 
 
 @needs_kernels
+@both_precisions
+@pytest.mark.parametrize(
+    "manifold", [rt.Sphere(), rt.PoincareBall(), rt.Hyperboloid(), rt.Stiefel()], ids=str
+)
+@given(
+    shape=st.tuples(st.integers(2, 110), st.integers(24, 110)),
+    method=st.sampled_from(["plain", "momentum", "nesterov", "Adam"]),
+)
+def test_what_whole_vectors_leave_over_steps_too(manifold, real, shape, method):
+    found = trained(manifold, shape, METHODS[method], real, steps=2)
+    with patch.object(_kernels, "native", None):
+        expected = trained(manifold, shape, METHODS[method], real, steps=2)
+    tolerance = 50 * torch.finfo(real).eps * max(1, *(x.max().item() for x in found[0]))
+    assert_close(found, expected, rtol=tolerance, atol=tolerance)
+
+
+@needs_kernels
 @pytest.mark.parametrize(
     ("manifold", "shape"),
     [
         (rt.Sphere(), (3001, 24)),
+        (rt.PoincareBall(), (1001, 45)),
+        (rt.Stiefel(), (101, 203)),
         (rt.Hyperboloid(), (9001, 5)),
         *((rt.Stiefel(), shape) for shape in [(9, 64, 16), (200, 130), (1001, 4, 4), (19, 12, 12)]),
     ],

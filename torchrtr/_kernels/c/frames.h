@@ -53,8 +53,10 @@ INLINE TARGET void KIND(panel)(const KIND(Product) *job, int64_t stride, int64_t
     for (; i < end; i++) KIND(tile)(job, stride, i, j, first, last, 1, vectors);
 }
 
-static TARGET void KIND(band)(const KIND(Product) *job, const KIND(Shape) *shape, int64_t i) {
-    const int64_t end = SMALLER(i + BAND_ROWS, job->rows), stride = shape->stride;
+static TARGET void KIND(product_band)(const KIND(Shape) *shape, const void *product, int64_t i,
+                                      int64_t end) {
+    const KIND(Product) *job = product;
+    const int64_t stride = shape->stride;
     for (int64_t first = 0; first < job->depth; first += BAND_DEPTH) {
         const int64_t last = SMALLER(first + BAND_DEPTH, job->depth);
         int64_t j = 0;
@@ -66,24 +68,62 @@ static TARGET void KIND(band)(const KIND(Product) *job, const KIND(Shape) *shape
     }
 }
 
-static TARGET void KIND(multiply)(const KIND(Shape) *shape, const KIND(Product) job) {
+typedef void KIND(Work)(const KIND(Shape) *shape, const void *job, int64_t first, int64_t last);
+
+/* Does the work on bands of so many rows, which the threads share. */
+static void KIND(in_bands)(const KIND(Shape) *shape, int64_t rows, KIND(Work) *work,
+                           const void *job) {
     if (shape->threads > 1) {
+        /* Equal bands for all threads, of whole tiles and whole squares. */
+        const int64_t rounds = (rows - 1) / (BAND_ROWS * shape->threads) + 1, unit = 2 * TILE_ROWS;
+        const int64_t band = ((rows - 1) / (rounds * shape->threads * unit) + 1) * unit;
 #pragma omp parallel for schedule(dynamic) num_threads(shape->threads)
-        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, shape, i);
+        for (int64_t i = 0; i < rows; i += band) work(shape, job, i, SMALLER(i + band, rows));
     } else {
-        for (int64_t i = 0; i < job.rows; i += BAND_ROWS) KIND(band)(&job, shape, i);
+        for (int64_t i = 0; i < rows; i += BAND_ROWS)
+            work(shape, job, i, SMALLER(i + BAND_ROWS, rows));
     }
+}
+
+static TARGET void KIND(multiply)(const KIND(Shape) *shape, const KIND(Product) job) {
+    KIND(in_bands)(shape, job.rows, KIND(product_band), &job);
+}
+
+/* An entrywise operation on a and b. */
+typedef struct {
+    const REAL *a, *b;
+    REAL *out, alpha, beta;
+} KIND(Sum);
+
+/* The upper half of out becomes beta · (out + outᵀ), unless beta is 0, and is copied down. */
+static TARGET void KIND(symmetric_band)(const KIND(Shape) *shape, const void *sum, int64_t first,
+                                        int64_t last) {
+    const KIND(Sum) job = *(const KIND(Sum) *)sum;
+    const int64_t side = 16 / sizeof(REAL), stride = shape->stride,
+                  whole = shape->p - shape->p % side;
+    for (int64_t j = first; j < whole; j += side)
+        for (int64_t i = first; i < SMALLER(last, j); i += side) {
+            REAL *upper = job.out + i * stride + j, *lower = job.out + j * stride + i;
+            NAME(Quarter) turned[16 / sizeof(REAL)];
+            NAME(turn)(lower, stride, (REAL *)turned, side);
+            for (int k = 0; k < side && job.beta; k++) {
+                NAME(Quarter) *row = (NAME(Quarter) *)(upper + k * stride);
+                *row = (*row + turned[k]) * job.beta;
+            }
+            NAME(turn)(upper, stride, lower, stride);
+        }
+    for (int64_t i = first; i < last; i++) /* The squares on the diagonal, and the last columns. */
+        for (int64_t j = i + 1; j < shape->p; j++) {
+            if (j % side == 0 && (j = LARGER(j, whole)) == shape->p) break;
+            REAL *upper = job.out + i * stride + j, *lower = job.out + j * stride + i;
+            *upper = *lower = job.beta ? (*upper + *lower) * job.beta : *upper;
+        }
 }
 
 /* Averages a square matrix with its transpose, or with `mirror` copies its upper half down. */
 INLINE TARGET void KIND(symmetrize)(const KIND(Shape) *shape, REAL *square, int mirror) {
-    for (int64_t first = 0; first < shape->p; first += 16)
-        for (int64_t j = first + 1; j < shape->p; j++)
-            for (int64_t i = first; i < first + 16 && i < j; i++) {
-                REAL *upper = square + i * shape->stride + j,
-                     *lower = square + j * shape->stride + i;
-                *upper = *lower = mirror ? *upper : (*upper + *lower) / 2;
-            }
+    KIND(in_bands)(shape, shape->p, KIND(symmetric_band),
+                   &(KIND(Sum)){.out = square, .beta = mirror ? 0 : 0.5});
 }
 
 /* out = AᵀB, for matrices of `depth` rows. */
@@ -101,12 +141,18 @@ INLINE TARGET void KIND(apply)(const KIND(Shape) *shape, const REAL *tall, const
                                           shape->stride, 1, 0});
 }
 
+static TARGET void KIND(sum_band)(const KIND(Shape) *shape, const void *sum, int64_t first,
+                                  int64_t last) {
+    const KIND(Sum) job = *(const KIND(Sum) *)sum;
+    for (int64_t at = first * shape->stride, end = last * shape->stride; at < end; at += WIDTH)
+        *(Vector *)(job.out + at) =
+            job.alpha * *(const Vector *)(job.a + at) + job.beta * *(const Vector *)(job.b + at);
+}
+
 /* out = alpha · a + beta · b, for matrices of `rows` rows. */
 INLINE TARGET void KIND(combine)(const KIND(Shape) *shape, int64_t rows, REAL alpha, const REAL *a,
                                  REAL beta, const REAL *b, REAL *out) {
-    for (int64_t at = 0; at < rows * shape->stride; at += WIDTH)
-        *(Vector *)(out + at) =
-            alpha * *(const Vector *)(a + at) + beta * *(const Vector *)(b + at);
+    KIND(in_bands)(shape, rows, KIND(sum_band), &(KIND(Sum)){a, b, out, alpha, beta});
 }
 
 INLINE TARGET REAL KIND(squared_norm)(const KIND(Shape) *shape, int64_t rows, const REAL *a) {
@@ -167,24 +213,49 @@ INLINE TARGET REAL *KIND(polar)(const KIND(Shape) *shape, REAL *y, REAL *spare, 
     return is_done ? y : NULL;
 }
 
+typedef struct {
+    REAL *stored, *padded;
+    int is_wide, is_loading;
+} KIND(Copy);
+
+static TARGET void KIND(copy_band)(const KIND(Shape) *shape, const void *copy, int64_t first,
+                                   int64_t last) {
+    const KIND(Copy) job = *(const KIND(Copy) *)copy;
+    const int64_t n = shape->n, p = shape->p, stride = shape->stride, side = 16 / sizeof(REAL);
+    if (!job.is_wide && p >= 8) {
+        const int64_t run = p == stride ? last - first : 1;
+        for (int64_t i = first; i < last; i += run) {
+            REAL *ends[] = {job.stored + i * p, job.padded + i * stride};
+            memcpy(ends[job.is_loading], ends[!job.is_loading], (size_t)(run * p) * sizeof(REAL));
+        }
+    } else if (job.is_wide && p >= side && last - first >= side) {
+        for (int64_t column = 0; column < p; column += side)
+            for (int64_t row = first; row < last; row += side) { /* The last squares overlap. */
+                const int64_t i = SMALLER(row, last - side), j = SMALLER(column, p - side);
+                REAL *stored = job.stored + j * n + i, *padded = job.padded + i * stride + j;
+                if (job.is_loading)
+                    NAME(turn)(stored, n, padded, stride);
+                else
+                    NAME(turn)(padded, stride, stored, n);
+            }
+    } else {
+        const int64_t down = job.is_wide ? 1 : p, across = job.is_wide ? n : 1;
+        for (int64_t j = 0; j < p; j++)
+            for (int64_t i = first; i < last; i++) {
+                REAL *stored = job.stored + i * down + j * across,
+                     *padded = job.padded + i * stride + j;
+                if (job.is_loading)
+                    *padded = *stored;
+                else
+                    *stored = *padded;
+            }
+    }
+}
+
 INLINE TARGET void KIND(copy)(const Step *step, const KIND(Shape) *shape, REAL *stored,
                               REAL *padded, const int is_loading) {
-    const int64_t rows = step->rows, columns = step->columns, stride = shape->stride;
-    if (rows >= columns && columns >= 8) {
-        const int64_t run = columns == stride ? rows : 1;
-        for (int64_t i = 0; i < rows; i += run) {
-            REAL *ends[] = {stored + i * columns, padded + i * stride};
-            memcpy(ends[is_loading], ends[!is_loading], (size_t)(run * columns) * sizeof(REAL));
-        }
-        return;
-    }
-    const int64_t down = rows >= columns ? stride : 1, across = rows >= columns ? 1 : stride;
-    for (int64_t first = 0; first < rows; first += 16)
-        for (int64_t j = 0; j < columns; j++)
-            for (int64_t i = first; i < first + 16 && i < rows; i++) {
-                REAL *ends[] = {stored + i * columns + j, padded + i * down + j * across};
-                *ends[is_loading] = *ends[!is_loading];
-            }
+    const KIND(Copy) job = {stored, padded, step->rows < step->columns, is_loading};
+    KIND(in_bands)(shape, shape->n, KIND(copy_band), &job);
 }
 
 #include "small_frames.h"

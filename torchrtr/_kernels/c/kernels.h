@@ -18,6 +18,8 @@
 #define AVX2
 #endif
 
+enum { LINE = 64 }; /* Bytes in a line of the cache. */
+
 enum { LEVEL_PLAIN, LEVEL_AVX2, LEVEL_AVX512 };
 extern int level;
 

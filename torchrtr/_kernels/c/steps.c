@@ -26,6 +26,7 @@
 
 enum {
     BATCH = 16,     /* Rows that go through a stage together: one vector of floats. */
+    MOST_SUMS = 3,  /* Sums that one pass over a batch can take. */
     TILE_ROWS = 6,  /* Rows of a product whose sums stay in registers. */
     BAND_ROWS = 96, /* With BAND_DEPTH, the part of the left factor that stays in the cache. */
     BAND_DEPTH = 128,
@@ -33,7 +34,6 @@ enum {
     SUMMED = 1 << 10,   /* Entries that are added up in one run. A longer sum would lose digits. */
     SCANNED = 1 << 15,  /* Entries in one task of a scan or a copy. */
     IN_CACHE = 1 << 11, /* Entries of a batch, whose four arrays stay in the first cache. */
-    LINE = 64,          /* Bytes in a line of the cache. */
     LEAST_SHARED = 1 << 15 /* Fewer operations do not repay waking a thread. */
 };
 

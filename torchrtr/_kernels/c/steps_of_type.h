@@ -1,5 +1,6 @@
 /* The steps for one REAL type, in each instruction set. */
 
+#include "batch.h"
 #include "rows.h"
 
 /* One more level of macros, so that NAME is expanded before it is pasted. */
