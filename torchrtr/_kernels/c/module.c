@@ -2,7 +2,9 @@
 
 #include <Python.h>
 #include <pthread.h>
+#include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "kernels.h"
 
@@ -33,14 +35,14 @@ static int as_matrix(PyObject *tuple, void *target) {
 
 static int as_step(PyObject *args, Step *s) {
     long long tensors, copies, rows, columns, touched;
-    Address addresses, indices, memory;
-    if (!PyArg_ParseTuple(args, "(iiLLLLKKLi)(ddddddddd)(ddd)K", &s->manifold, &s->is_double,
+    Address addresses, indices;
+    if (!PyArg_ParseTuple(args, "iiL(LLL)K(KL)i(ddddddddd)(ddd)", &s->manifold, &s->is_double,
                           &tensors, &copies, &rows, &columns, &addresses, &indices, &touched,
                           &s->threads, &s->sign, &s->decay, &s->keep, &s->take, &s->ahead, &s->lr,
-                          &s->beta2, &s->correction, &s->eps, &s->c, &s->rim, &s->radius, &memory))
+                          &s->beta2, &s->correction, &s->eps, &s->c, &s->rim, &s->radius))
         return 0;
     s->tensors = tensors, s->copies = copies, s->rows = rows, s->columns = columns;
-    s->addresses = AT(addresses), s->memory = AT(memory), s->threads = usable(s->threads);
+    s->addresses = AT(addresses), s->memory = NULL, s->threads = usable(s->threads);
     s->indices = AT(indices), s->touched = touched;
     return 1;
 }
@@ -101,27 +103,44 @@ static PyObject *call_find_eigenvalues(PyObject *Py_UNUSED(module), PyObject *ar
     return PyBool_FromLong(!failed);
 }
 
-static PyObject *call_memory_for(PyObject *Py_UNUSED(module), PyObject *args) {
-    Step step;
-    return as_step(args, &step) ? PyLong_FromLongLong(memory_for(&step)) : NULL;
+/* A copy of the step with its memory behind it, in one allocation. */
+static Step *with_memory(const Step *step) {
+    const uintptr_t page = 1 << 12, huge = 1 << 22;
+    const uintptr_t bytes = sizeof(Step) + LINE + (uintptr_t)memory_for(step);
+    Step *copy = malloc(bytes);
+    if (!copy) return NULL;
+#ifdef MADV_HUGEPAGE /* They make fresh memory and far rows cheaper. */
+    if (bytes >= huge) madvise(AT(((uintptr_t)copy + page) & -page), bytes - page, MADV_HUGEPAGE);
+#else
+    (void)page, (void)huge;
+#endif
+    *copy = *step;
+    copy->memory = AT(((uintptr_t)(copy + 1) + LINE) & -(uintptr_t)LINE);
+    return copy;
 }
 
+static void free_step(PyObject *capsule) { free(PyCapsule_GetPointer(capsule, "Step")); }
+
+/* Returns a capsule for `commit`, or None if the step would fail. */
 static PyObject *call_prepare(PyObject *Py_UNUSED(module), PyObject *args) {
-    Step step;
+    Step parsed, *step;
     int is_ready;
-    if (!as_step(args, &step)) return NULL;
+    if (!as_step(args, &parsed)) return NULL;
+    if (!(step = with_memory(&parsed))) return PyErr_NoMemory();
     Py_BEGIN_ALLOW_THREADS
-    is_ready = prepare(&step);
+    is_ready = prepare(step);
     Py_END_ALLOW_THREADS
-    return PyBool_FromLong(is_ready);
+    PyObject *result = is_ready ? PyCapsule_New(step, "Step", free_step) : Py_NewRef(Py_None);
+    if (!is_ready || !result) free(step);
+    return result;
 }
 
-static PyObject *call_commit(PyObject *Py_UNUSED(module), PyObject *args) {
-    Step step;
+static PyObject *call_commit(PyObject *Py_UNUSED(module), PyObject *capsule) {
+    const Step *step = PyCapsule_GetPointer(capsule, "Step");
     int64_t stayed;
-    if (!as_step(args, &step)) return NULL;
+    if (!step) return NULL;
     Py_BEGIN_ALLOW_THREADS
-    stayed = commit(&step);
+    stayed = commit(step);
     Py_END_ALLOW_THREADS
     return PyLong_FromLongLong(stayed);
 }
@@ -216,9 +235,8 @@ static PyMethodDef methods[] = {
     {"sweep", call_sweep, METH_VARARGS, NULL},
     {"anneal", call_anneal, METH_VARARGS, NULL},
     {"find_eigenvalues", call_find_eigenvalues, METH_VARARGS, NULL},
-    {"memory_for", call_memory_for, METH_VARARGS, NULL},
     {"prepare", call_prepare, METH_VARARGS, NULL},
-    {"commit", call_commit, METH_VARARGS, NULL},
+    {"commit", call_commit, METH_O, NULL},
     {"find_supernodes", call_find_supernodes, METH_VARARGS, NULL},
     {"list_rows", call_list_rows, METH_VARARGS, NULL},
     {"factorize", call_factorize, METH_VARARGS, NULL},

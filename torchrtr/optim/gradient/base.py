@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._kernels.steps import Coefficients, are_apart
+from ..._kernels.steps import Coefficients, Tensors, are_apart
 from ..._support.modes import full_precision, outside_the_compiler
 from ..._support.options import check_number
 from ..._support.precision import working_dtype
@@ -83,20 +83,30 @@ class GradientOptimizer(RiemannianOptimizer):
 
     def _divide(self) -> list[Work]:
         """Torch's path takes whatever a kernel declines, and names the cause if it fails too."""
-        groups = [(group, *self._plain_and_others(group)) for group in self.param_groups]
-        offers = [self._fuse(group, others) for group, _, others in groups]
-        is_safe = are_apart(fused.tensors for offer in offers for fused in offer)
-        work = []
-        for (group, plain, others), offer in zip(groups, offers, strict=True):
+        work, offered = list[Work](), list[Tensors]()
+        offers = []
+        for group in self.param_groups:
+            plain, others = self._plain_and_others(group)
+            offer = self._fuse(group, [*others.values()])
+            offers.append((group, plain, others, offer))
+            offered += [fused.tensors for fused in offer]
+        is_safe = are_apart(offered)
+        for group, plain, others, offer in offers:
             ready = [f for f in offer if is_safe and f.prepare(self._coefficients(group, f))]
-            taken = {id(parameter) for fused in ready for parameter in fused.parameters}
-            rest = [p for p in others if id(p) not in taken]
-            require_memory(rest, self.state)
-            work.append(Work(group, plain, ready, partition(rest, self.state)))
+            for fused in ready:
+                for parameter in fused.parameters:
+                    del others[id(parameter)]
+            work.append(Work(group, plain, ready, self._blocks([*others.values()])))
         return work
 
-    def _plain_and_others(self, group: Group) -> tuple[list[Tensor], list[Tensor]]:
-        """A constrained parameter that is listed twice still takes one step."""
+    def _blocks(self, parameters: list[Tensor]) -> list[Block]:
+        if not parameters:
+            return []
+        require_memory(parameters, self.state)
+        return partition(parameters, self.state)
+
+    def _plain_and_others(self, group: Group) -> tuple[list[Tensor], dict[int, Tensor]]:
+        """The others come by id, so that one that is listed twice still takes one step."""
         plain, others = list[Tensor](), dict[int, Tensor]()
         for parameter in group["params"]:
             if parameter.grad is None:
@@ -107,7 +117,7 @@ class GradientOptimizer(RiemannianOptimizer):
                 _fit_plain_state(parameter, self.state[parameter])
             else:
                 others[id(parameter)] = parameter
-        return plain, list(others.values())
+        return plain, others
 
     def _fuse(self, group: Group, parameters: list[Tensor]) -> list[Fused]:
         moments = self._moments(group) if group["lr"] else None
@@ -116,13 +126,10 @@ class GradientOptimizer(RiemannianOptimizer):
 
     def _update(self, work: list[Work], *, is_checked: bool = True) -> int:
         """Returns how many rows the kernels had to leave where they were."""
-        rules = [self._rule(each.group, each.blocks) for each in work]
-        pairs = zip(work, rules, strict=True)
-        take_steps(
-            ((block, rule) for each, rule in pairs for block in each.blocks),
-            meshes=self._preflight.meshes,
-            is_checked=is_checked,
-        )
+        rules = [(each.blocks, self._rule(each.group, each.blocks)) for each in work if each.blocks]
+        if rules or self._preflight.meshes:  # The other ranks may have blocks, and expect a vote.
+            steps = ((block, rule) for blocks, rule in rules for block in blocks)
+            take_steps(steps, meshes=self._preflight.meshes, is_checked=is_checked)
         stayed = sum(fused.commit() for each in work for fused in each.fused)
         for each in work:
             self._finish(each)

@@ -30,8 +30,11 @@ class FeasibilityWatch:
         self._marks: dict[int, tuple[int, int]] = {}
 
     def restore(self, parameters: Sequence[Tensor], meshes: Sequence[Any]) -> None:
-        watched = _watched(parameters)
-        touched = [self._marks.get(id(p)) != _mark(p) for p in watched]
+        marks = _marks(parameters)
+        if marks == self._marks and not meshes:
+            return
+        watched = [p for p in parameters if id(p) in marks]
+        touched = [self._marks.get(id(p)) != marks[id(p)] for p in watched]
         # Checking a sharded parameter takes all ranks.
         if meshes and largest_over(meshes, torch.tensor(float(any(touched)), device="cpu")).item():
             touched = [True] * len(watched)
@@ -41,16 +44,16 @@ class FeasibilityWatch:
             self.mark(parameters)
 
     def mark(self, parameters: Sequence[Tensor]) -> None:
-        self._marks = {id(p): _mark(p) for p in _watched(parameters)}
+        self._marks = _marks(parameters)
 
 
-def _watched(parameters: Sequence[Tensor]) -> list[Tensor]:
-    return [p for p in parameters if p.requires_grad and is_constrained(p)]
+def _is_watched(parameter: Tensor) -> bool:
+    return is_constrained(parameter) and parameter.requires_grad
 
 
-def _mark(parameter: Tensor) -> tuple[int, int]:
-    """Changes when a parameter is written to, unless that is in place on `.data`."""
-    return parameter._version, local_part(parameter).data_ptr()
+def _marks(parameters: Sequence[Tensor]) -> dict[int, tuple[int, int]]:
+    """A mark changes when its parameter is written to, unless that is in place on `.data`."""
+    return {id(p): (p._version, local_part(p).data_ptr()) for p in parameters if _is_watched(p)}
 
 
 @contextmanager

@@ -71,7 +71,7 @@ class RiemannianSGD(GradientOptimizer):
 
     def _rule(self, group: Group, blocks: list[Block]) -> Rule:
         lr = float(group["lr"])
-        if not (group["max_step"] and blocks):
+        if not group["max_step"]:
             return lambda block: self._step_of(block, group, lr)
         steps = {block: self._step_of(block, group, lr) for block in blocks}
         squares = [(b, b.tangent.squared_lengths(step.direction)) for b, step in steps.items()]
