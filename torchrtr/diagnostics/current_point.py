@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..objective import Closure, Derivatives, Objective, Point
-from ..objective.closure import check_closure, gradients_kept
+from ..objective.backward import gradients_kept
+from ..objective.closure import check_closure
 from ..objective.data_parallel import DataParallel
 from ..parameter import ManifoldParameter, geometry_of, warn_of_geoopt
 

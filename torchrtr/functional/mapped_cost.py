@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.random import RandomState
-from ..objective.closure import as_loss
+from ..objective.backward import as_loss
 from ..objective.space import Values
 from .problem import Problem, map_tensors, require_reverse_mode
 

@@ -12,9 +12,9 @@ from .._support.options import check_choice
 from ..linalg import NonFiniteProductError, Operator
 from ..manifolds._formulas.branching import is_under_a_transform
 from ..objective import Derivatives, Objective, Point
+from ..objective.backward import as_loss
 from ..objective.batch import BatchObjective
 from ..objective.batch_space import BatchSpace
-from ..objective.closure import as_loss
 from ..objective.hessian import Hessian
 from ..objective.objective import AUTOGRAD
 from ..objective.replay import Replay

@@ -11,8 +11,8 @@ from .._support.lazy import cached_property
 from ..linalg.batched import dot, norms
 from ..linalg.bounded import Room
 from ..manifolds.tangent_space import Curvature, TangentSpace
+from .backward import Gradients
 from .batch_space import BatchSpace, BatchTangent
-from .closure import Gradients
 from .noise import expected_noise
 from .space import Values
 

@@ -14,13 +14,8 @@ from .._support.warnings import warn
 from ..linalg.bounded import Room
 from ..linalg.norms import norm, read
 from ..manifolds.retraction import OffManifoldError, RetractionError
-from .closure import (
-    Evaluation,
-    Gradients,
-    differentiate,
-    has_custom_backward,
-    has_reentrant_checkpoint,
-)
+from .backward import Gradients, differentiate, has_custom_backward, has_reentrant_checkpoint
+from .closure import Evaluation
 from .objective import AUTOGRAD, Objective
 from .space import Values
 from .tangent import Tangent

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.lazy import cached_property
 from ..linalg.norms import norm
-from .closure import run_backward
+from .backward import run_backward
 from .point import Point
 from .space import Values
 

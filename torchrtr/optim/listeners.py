@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..manifolds.base import flatten
 from ..objective import Closure, Derivatives, Objective, Point
+from ..objective.backward import gradients_kept
 from ..objective.buffers import Buffers
-from ..objective.closure import gradients_kept
 from ..parameter import FLAT, geometry_of, is_constrained
 from ..solvers.result import Record, Result
 from .curve import Curve, Effort, Reading

@@ -14,7 +14,7 @@ from ..._support.random import private_generator
 from ...linalg import Operator
 from ...linalg.blocks import Array, BlockMatrix, Blocks, Pattern, inner
 from ...linalg.cholesky import Analysis, LazyAnalysis, memory_bytes
-from ..closure import run_backward
+from ..backward import run_backward
 from ..point import Point
 from .nodes import Nodes, as_blocks, as_stack, cut
 from .slots import parameters_behind, slot_for

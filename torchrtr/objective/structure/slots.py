@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._support.random import private_generator
-from ..closure import run_backward
+from ..backward import run_backward
 from ..sum_of_squares import Input
 from .nodes import Nodes, as_blocks, as_rows, as_stack, from_rows
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._support.lazy import cached_property
-from ..closure import Gradients, Variable, run_backward
+from ..backward import Gradients, Variable, run_backward
 from ..sum_of_squares import Sum
 from .nodes import as_rows
 from .slots import Slot

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..._support.sharding import is_sharded, on_any_rank, sum_over
 from ...objective import Closure
-from ...objective.closure import as_loss, check_closure, differentiate
+from ...objective.backward import as_loss, differentiate
+from ...objective.closure import check_closure
 from .blocks import Block
 from .many import are_finite
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..._support.random import private_generator
 from ...linalg.batched import Steps, dot, norms, truncated_cg, unit_rows
 from ...linalg.bounded import within_bounds
+from ...objective.backward import check_attached
 from ...objective.batch import BatchObjective, BatchPoint
-from ...objective.closure import check_attached
 from ...objective.space import Values
 from ..steps.second_order import inner_tolerance, small_enough
 from ..steps.trust_region import TrustRegionOptions, next_radius

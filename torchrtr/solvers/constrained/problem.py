@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from ..._support.random import private_generator
 from ...manifolds.base import flatten
 from ...objective import Closure, Derivatives, Objective, Point
-from ...objective.closure import as_loss
+from ...objective.backward import as_loss
 from ...objective.data_parallel import DataParallel
 
 
