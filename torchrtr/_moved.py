@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from . import manifolds, optim
+from .constraints import _restore_table
 from .diagnostics.manifold import ManifoldCheck
 from .objective.data_parallel import DataParallel
 from .optim.gradient.wrapper import _restore
@@ -25,6 +26,7 @@ def _stand_in(module: str, **classes: type) -> None:
     sys.modules[stand_in.__name__] = stand_in
 
 
+_keep_names("constraints", _restore_table)
 _keep_names("manifolds.hyperbolic", manifolds.PoincareBall, manifolds.Hyperboloid)
 _keep_names("optim.adam", optim.RiemannianAdam)
 _keep_names("optim.arc", optim.ARC)
