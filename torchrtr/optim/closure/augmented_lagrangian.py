@@ -10,7 +10,7 @@ from ..._support.options import check_callable, check_integer, check_number
 from ...objective import Closure
 from ...objective.closure import check_closure
 from ...solvers.constrained.problem import ConstrainedProblem
-from ...solvers.constrained.rounds import InnerMethod, Rounds
+from ...solvers.constrained.rounds import InnerMethod, Rounds, RunOptions
 from ...solvers.result import ConstrainedResult as ConstrainedResult  # Pickles look for it here.
 from ...solvers.result import Record, Result
 from ...solvers.state import ModelState
@@ -88,7 +88,7 @@ class AugmentedLagrangian:
         )
         rounds = Rounds(problem.with_a_graph(), inner, self.tol, self._last_multipliers)
         budget = 10 * inner.max_iter if max_iter is None else max_iter
-        verdict = rounds.run(budget, max_time, callback, progress)
+        verdict = rounds.run(RunOptions(budget, max_time, callback, progress))
         self._last_multipliers = None if verdict.status == "stalled" else rounds.multipliers.values
         return rounds.result(verdict)
 

@@ -59,6 +59,15 @@ class InnerMethod(NamedTuple):
     tolerances: Tolerances
 
 
+class RunOptions(NamedTuple):
+    """The options of `minimize`, for all rounds together or for one."""
+
+    max_iter: int
+    max_time: float | None
+    callback: Callable[[Record], Any] | None
+    progress: bool
+
+
 class _Candidate(NamedTuple):
     """A KKT point. `error` is what rounding and the constraints' tolerances leave in its cost."""
 
@@ -104,17 +113,11 @@ class Rounds:
             self.multipliers.start(c, slopes, scale, point.size)
         self._weights, self._scale = self.multipliers.first_penalties, scale
 
-    def run(
-        self,
-        max_iter: int,
-        max_time: float | None,
-        callback: Callable[[Record], Any] | None,
-        progress: bool,
-    ) -> Verdict:
+    def run(self, options: RunOptions) -> Verdict:
         """From one KKT point to a lower one, for as long as negative curvature leads on."""
         saddle = None
         while True:
-            verdict = self._to_a_kkt_point(max_iter, max_time, callback, progress)
+            verdict = self._to_a_kkt_point(options)
             if saddle and (
                 verdict.status == "stalled"
                 or (verdict.converged and not saddle.is_above(self._candidate()))
@@ -132,32 +135,25 @@ class Rounds:
             probe.point.space.release(probe.point.values)
             self.multipliers.forget_the_errors()
 
-    def _to_a_kkt_point(
-        self,
-        max_iter: int,
-        max_time: float | None,
-        callback: Callable[[Record], Any] | None,
-        progress: bool,
-    ) -> Verdict:
+    def _to_a_kkt_point(self, options: RunOptions) -> Verdict:
         least, idle = math.inf, 0
         for _ in range(_MOST_ROUNDS):
-            left = max_iter - sum(each.iterations for each in self._results)
-            seconds = None if max_time is None else max(max_time - self._elapsed(), 0)
-            if (inner := self._solve(left, seconds, callback, progress)) is None:
+            left = self._what_is_left(options)
+            if (inner := self._solve(left)) is None:
                 continue
             with self._problem.looking_at(self._problem.cost) as point:
                 c = self._measure(point)
             is_met = self.multipliers.update(c)
             if is_met and inner.status in ("first_order", "second_order"):
                 return self._claim(inner)
-            if inner.status in ("max_time", "stopped") or inner.iterations >= left:
+            if inner.status in ("max_time", "stopped") or inner.iterations >= left.max_iter:
                 status = inner.status if inner.status in ("max_time", "stopped") else "max_iter"
                 return Verdict(status, f"Ended by {_LIMITS[status]}. Call minimize again to go on.")
             if is_met and inner.status == "stalled":
                 return Verdict("stalled", f"The constraints are met, but: {inner.message}")
             excess = self._excess(c)
             least, idle = min(least, excess), 0 if is_met or excess < _LOWER * least else idle + 1
-            if idle and idle % _FEW_IDLE == 0 and self._is_least_violation(c, seconds):
+            if idle and idle % _FEW_IDLE == 0 and self._is_least_violation(c, left.max_time):
                 return Verdict("stalled", _INFEASIBLE)
             if idle >= _MOST_IDLE:
                 break
@@ -192,9 +188,12 @@ class Rounds:
             inequality_multipliers=inequality,
         )
 
-    def _solve(
-        self, max_iter: int, max_time: float | None, callback: Any, progress: bool
-    ) -> Result | None:
+    def _what_is_left(self, options: RunOptions) -> RunOptions:
+        iterations = options.max_iter - sum(each.iterations for each in self._results)
+        seconds = None if options.max_time is None else max(options.max_time - self._elapsed(), 0)
+        return options._replace(max_iter=iterations, max_time=seconds)
+
+    def _solve(self, options: RunOptions) -> Result | None:
         """One round; None if the penalties were too weak to hold the point, which is put back."""
         multipliers, has_run_away = self.multipliers, False
         start = self._problem.snapshot()
@@ -206,15 +205,15 @@ class Rounds:
         def watch(record: Record) -> bool:
             nonlocal has_run_away
             has_run_away = not excess() <= limit
-            return bool(callback and callback(record) and not has_run_away) or has_run_away
+            return bool(options.callback and options.callback(record)) or has_run_away
 
         limit = _RUNAWAY * max(excess(), self._scale)
         inner = self._inner.minimize(
             self._problem.with_term(multipliers.term),
-            max_iter=min(max_iter, self._inner.max_iter),
-            max_time=max_time,
+            max_iter=min(options.max_iter, self._inner.max_iter),
+            max_time=options.max_time,
             callback=watch,
-            progress=progress,
+            progress=options.progress,
         )
         self._results.append(inner)
         self._last = inner
