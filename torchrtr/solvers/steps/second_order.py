@@ -37,7 +37,7 @@ _SHARE_OF_EPS_G = 0.8
 # Gauss-Newton steps would converge only linearly.
 _NEAR = 0.01
 # A step that gains this share of its promise lets the radius grow, and needs no correction.
-_GOOD_GAIN = 3 / 4
+GOOD_GAIN = 3 / 4
 # Each correction is at most half the last one, so further ones would change little.
 _MOST_CORRECTIONS = 3
 
@@ -202,9 +202,7 @@ class ModelSolver(Solver, Generic[Steps]):
         if not (trial and step.correct):
             return trial
         for _ in range(_MOST_CORRECTIONS):
-            if not iterate.judge.exceeds_noise(
-                _GOOD_GAIN * step.decrease - point.loss + trial.loss
-            ):
+            if not iterate.judge.exceeds_noise(GOOD_GAIN * step.decrease - point.loss + trial.loss):
                 break
             vector = step.correct(tried, [each.residuals for each in trial.sums])
             longest, change = change / 2, norm(vector - tried)

@@ -12,13 +12,13 @@ from ...objective.point import Improver
 from ..iterate import STEP_TOO_SMALL, Eigenstep, Iterate, Probe, Stall
 from ..result import StepDetails
 from ..state import TrustRegionState
-from .second_order import ModelSolver, Plan, Preconditioner
+from .second_order import GOOD_GAIN, ModelSolver, Plan, Preconditioner
 from .solver import Move
 
 
 def next_radius(radius: Real, rho: Real, on_boundary: bool | Tensor, max_radius: float) -> Real:
     """Algorithm 3's rule for Δ."""
-    kept = where((rho > 3 / 4) & on_boundary, lesser(2 * radius, max_radius), radius)
+    kept = where((rho > GOOD_GAIN) & on_boundary, lesser(2 * radius, max_radius), radius)
     return where(rho < 1 / 4, radius / SHRINK, kept)
 
 
