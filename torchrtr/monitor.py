@@ -59,6 +59,20 @@ class TensorBoardLogger:
         closure: gives the loss and the spectrum when `step()` is called without a closure.
         probes: with each spectrum, log its trace and density from so many random vectors.
 
+    With "auto" and `closure`, the logger skips spectra to stay within about 22% of the training's
+    backward passes and 13% of its time. It always takes the first, so a very short run pays more.
+    It takes the loss from `closure` at every tenth step at most, for another 5% of the time. With a
+    number for `lambda_min_every`, it takes the loss at every logged step. With `probes`, it skips
+    no spectrum.
+
+    With "auto" and `RTR` or `ARC`, each iteration gets a few Hessian products, which start from the
+    last eigenvector. The curve then shows where λmin is negative by more than a few percent of the
+    Hessian's norm. Its λmin is too high and its λmax too low, at times by half of that norm. Where
+    the solver has tested λmin itself, the lower value is logged.
+
+    Modules that the closure calls run on copies of their buffers, such as BatchNorm's statistics.
+    Under FSDP with a plain optimizer, create the logger on every rank.
+
     >>> x = ManifoldParameter(torch.ones(3), Sphere())
     >>> optimizer = RTR([x])
     >>> with TensorBoardLogger(optimizer, "runs/example"):

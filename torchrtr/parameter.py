@@ -147,6 +147,10 @@ _MAKE_PARAMETER = nn.Parameter.__new__.__code__
 class ManifoldParameter(nn.Parameter):
     """An `nn.Parameter` that torchrtr's optimizers keep on a manifold.
 
+    A module to which you assign it keeps the constraint, as after `constrain`. As a convolution's
+    kernel it gives a warning, since the manifold then applies to slices of the kernel; use
+    `constrain` there. Outside a module, `.to(...)` returns a plain tensor, as for `nn.Parameter`.
+
     Args:
         data: the starting point, which is copied. Feasible data is kept bit for bit, other data is
             projected, and data with no projection is a ValueError.

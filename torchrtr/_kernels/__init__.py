@@ -1,4 +1,8 @@
-"""Optional compiled loops for the CPU. Without them, and on other devices, torch does the work."""
+"""Optional compiled loops for the CPU. Without them, and on other devices, torch does the work.
+
+The kernels pick AVX-512, AVX2 or plain code at run time, use torch's number of threads and release
+the GIL. Long work is cut into calls, so that Ctrl-C gets through. A forked child uses one thread.
+"""
 
 import os
 from importlib import import_module

@@ -48,6 +48,14 @@ def constrain(
         blocks: the rows form so many equal blocks, each on the manifold by itself: the gates of a
             GRU, attention heads, or the groups of a convolution.
 
+    The blocks are copies along a new first axis, which is also how a retraction of your own gets
+    them. So a manifold that takes the whole tensor as one point, such as `LevelSet`, is refused.
+    Without `blocks`, the matrix of a grouped convolution holds all groups, and you get a warning
+    unless each group is then on the manifold too.
+
+    The module keeps the constraint under that name until `unconstrain` or `del`. Tensors that you
+    lend it through `torch.func.functional_call` stay as they are.
+
     >>> layer = torch.nn.Linear(5, 3)
     >>> constrain(layer, "weight", Stiefel()).manifold.contains(layer.weight)
     True

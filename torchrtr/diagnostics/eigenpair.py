@@ -80,6 +80,9 @@ def lambda_min(
         max_lanczos: the budget of Hessian products. A few more serve the checks.
         seed, gradient, hessian: as in `RTR`.
 
+    Above 1,024 dimensions, or above `max_lanczos`, it keeps 24 vectors or 64 MB of them, and checks
+    only the derivatives that you supply.
+
     >>> x = ManifoldParameter(torch.tensor([0.0, 1.0, 0.0]), Sphere())
     >>> round(lambda_min([x], lambda: x**2 @ torch.tensor([1.0, 2.0, 3.0])).value, 4)
     -2.0

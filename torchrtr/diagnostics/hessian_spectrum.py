@@ -75,6 +75,21 @@ def spectrum(
         process_group: the loss is the mean over its ranks, which must all make this call.
         progress: show a count of the products.
 
+    One run of Lanczos serves both ends. It keeps about 20 vectors, or 6k if that is more. With k >
+    1, a second run of some 20 products looks for repeated values, and overlooks one with a chance
+    of 1%.
+
+    The trace is unbiased, with a standard deviation of at most √(2/probes) times the Hessian's
+    Frobenius norm. Each probe gives a Gauss rule of 32 nodes, or fewer under a tight
+    `max_products`. That rule is exact for polynomials up to degree 63, so the density resolves
+    about 1/32 of the spectrum's width. The share of the n eigenvalues in a wider interval has a
+    standard deviation of at most 1/√(2n · probes). If n is at most 256 and at most 32 · probes, the
+    trace and the density are exact.
+
+    A run does not converge if its products miss linearity or symmetry by 5e-4 of the norm. Products
+    through a custom `backward` are compared with finite differences, which replace them if they are
+    wrong.
+
     >>> x = ManifoldParameter(torch.tensor([0.0, 1.0, 0.0]), Sphere())
     >>> ends = spectrum(x, lambda: x**2 @ torch.tensor([1.0, 2.0, 4.0]))
     >>> round(ends.lowest.item(), 4), round(ends.highest.item(), 4), ends.converged

@@ -62,6 +62,26 @@ def minimize(
         method: "rtr", "arc", "lbfgs", "cg" or "armijo".
         options: that optimizer's, and those of its `minimize`, such as `max_iter`.
 
+    When a gradient is wanted, Newton steps refine the solution until its Hessian settles. If you
+    give `eps_g`, they are left out, and the gradient is only as accurate as `eps_g` makes the
+    point. The gradient has these limits, also in `minimize_batch`:
+
+    - The point has no derivative along a flat direction of the cost, and a curvature that the dtype
+      cannot tell from zero counts as flat. The backward pass warns if the upstream gradient has a
+      part along such a direction. It overlooks a part that is smaller than 100 times the point's
+      relative error, which can be a few percent in float32.
+    - Where a bound is active without a multiplier, the solution has a kink, and you get the
+      derivative from one side. In a `Box`, the cost's second derivatives must be finite on the
+      walls too; for a cost such as x^1.5, use `Positive` or `Simplex`.
+    - Mark your own autograd function `once_differentiable` if its backward pass has no derivative.
+    - `torch.func.grad`, `vjp` and `jacrev` work if the cost gets its tensors through `args`. Second
+      derivatives, forward mode, `vmap` around a solve and `vectorize=True` raise an error. So does
+      a gradient through the constraint of a `LevelSet`, or through a solve with a `process_group`.
+    - If the cost has checkpointed attention, run it under `sdpa_kernel(SDPBackend.MATH)`.
+
+    It works under `no_grad` and `inference_mode`. Under autocast and on half-precision tensors, it
+    solves in float32. In a compiled model, it runs outside the graph.
+
     >>> A = torch.diag(torch.tensor([1.0, 2.0, 3.0])).requires_grad_()
     >>> found = minimize(lambda x, A: x @ A @ x, torch.ones(3), Sphere(), args=(A,))
     >>> found.loss.backward()  # The derivative of the lowest eigenvalue.

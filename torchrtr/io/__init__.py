@@ -1,4 +1,9 @@
-"""Reading graphs and SDPs from files as people really save them."""
+"""Reading graphs and SDPs from files as people really save them.
+
+`source.py` turns a path into bytes, `text.py` those into lines, and `table.py` those into fields.
+This module then picks the format. Only edge lists need judgement, which is in `heading.py` and
+`columns.py`. NumPy reads the bulk of a long file if that is plain numbers.
+"""
 
 import operator
 import os
@@ -58,6 +63,12 @@ def read_graph(
     directed: str | None = None,
 ) -> Graph:
     """Read an edge list, an adjacency matrix or a graph in a common format, compressed or not.
+
+    Names are compared exactly, but among numbered vertices `1` and `1.0` are the same. The two
+    sides of a bipartite KONECT graph are named `left 1`, `right 1` and so on. In GML, GraphML, GEXF
+    and Pajek files, the first graph is read, and labels name the vertices unless two are equal. A
+    Pajek network may have two modes. A matrix with names needs the same ones on its rows and
+    columns, in the same order.
 
     Args:
         path: the file, or "-" for standard input.

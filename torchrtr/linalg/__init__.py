@@ -1,4 +1,10 @@
-"""Linear algebra on flat real vectors: an operator goes in, a vector comes out."""
+"""Linear algebra on flat real vectors: an operator goes in, a vector comes out.
+
+Truncated CG reads its scalars from the device once for each product; with a preconditioner, twice
+more at its start. It returns its whole path, cut down to where that crosses Δ, Δ/4, Δ/16 and so on,
+so a rejected step needs no new products. Lanczos reads once for each block of steps. It keeps at
+most 64 MB of vectors, and computes the others again for an eigenvector.
+"""
 
 from collections.abc import Callable
 

@@ -46,6 +46,25 @@ class Manifold(ABC):
     Its retraction is then `project(x + u)`, and its Hessian comes from differentiating
     `project_tangent`. It may define `inner` for a metric of its own. Test it with `check_manifold`.
 
+    A subclass may add a faster `retract`, which counts as first order, and `exp`, `log` and
+    `squared_dist`. Its `random` projects Gaussian noise. A subclass of a built-in manifold keeps
+    that manifold's speed, such as the stacking of small parameters, unless it overrides a method.
+    Its formulas then get one parameter at a time.
+
+    Details of precision:
+
+    - Arguments of mixed dtypes, also real with complex, are promoted as torch promotes them.
+    - A point that is rounded back to half precision stays on its manifold: it stays inside the
+      ball, its positive entries do not underflow to zero, and a positive definite matrix has its
+      diagonal raised if necessary. An optimizer's steps are rounded in the same way. Any other
+      result that overflows float16 becomes inf, with a warning.
+    - Gradients are computed in float32 even if the backward pass starts inside autocast, as that of
+      `torch.func.grad` does. Second derivatives and the backward pass of a compiled graph follow
+      autocast. Your own backward passes, and methods that you call inside a compiled graph, follow
+      your TF32 setting.
+    - `contains` allows for the rounding of the dtype that it is given, so your override of it gets
+      the tensor unconverted. So does a method whose name ends in an underscore.
+
     >>> class UnitNorm(Manifold):
     ...     def project(self, x):
     ...         return x / x.norm()
@@ -182,7 +201,16 @@ class Manifold(ABC):
         raise NotImplementedError(f"{self} has no closed form for exp. Use retract(x, u).")
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        """The shortest tangent vector at `x` whose geodesic ends at `y`."""
+        """The shortest tangent vector at `x` whose geodesic ends at `y`.
+
+        Values and gradients are accurate up to the cut locus. Exactly on it (opposite points of a
+        sphere, rotations half a turn apart), `log` raises ValueError, while `dist` has a value. For
+        subspaces at a right angle, `log` returns one of the shortest vectors.
+
+        `log`, `project` and `squared_dist` have correct first and second derivatives, also at
+        repeated eigenvalues and singular values. A third derivative may be wrong there, and a
+        fourth anywhere.
+        """
         raise NotImplementedError(
             f"{self} has no closed form for log. For near points, use project_tangent(x, y - x)."
         )
@@ -207,6 +235,9 @@ class Manifold(ABC):
 
         Where a point could have any shape, as on `Euclidean`, it is the last axis. On a subclass
         that takes the whole tensor as one point, it is all axes but the first.
+
+        Without a gradient, it works through tiles of a few megabytes on the CPU. `cdist(x, x)`
+        computes each pair once, and holds two further copies of `x` to do so.
         """
         check_tensor("x", x)
         check_tensor("y", y)
@@ -220,6 +251,10 @@ class Manifold(ABC):
         `weights` has that axis's length, or the leading axes' shape, and need not sum to 1. The
         result has two derivatives in both arguments. It warns if it does not converge, and raises
         ValueError if it finds several means, as for opposite points of a sphere.
+
+        On a sphere or among rotations, widely spread points can have several local minima. The
+        result is then the lowest minimum from three starts. On a quotient such as `Grassmann`, the
+        derivatives are those of the subspace, and not of the basis that is returned.
         """
         check_listing(points, dim)
         leading = points.ndim - (self._point_ndim or 0)

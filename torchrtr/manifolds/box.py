@@ -22,6 +22,15 @@ class Box(DefinedByTensors, Flat):
     Closure optimizers hold the entries that the gradient presses against a wall, and solve for the
     others (Lin and Moré, "Newton's method for large bound-constrained optimization problems").
 
+    A start outside the box is clamped, and bounds that cross or are NaN raise ValueError. Since
+    `exp` clamps, `log` inverts it only up to the first wall. A step to a wall where the cost or its
+    gradient is not finite is rejected. At a vertex all entries are held, so λmin is inf.
+
+    `RTR` and `ARC` hold the entries that a step puts on a wall, and solve the subproblem again for
+    the others, up to 32 times. So a solution on the walls takes about as many iterations as one
+    inside, but more Hessian products. Line searches follow the projection of their direction. SGD
+    and Adam keep their momentum at a wall, so an entry leaves it once the mean gradient has turned.
+
     Args:
         lower, upper: numbers, or tensors that broadcast to the point's shape. They may be infinite,
             and equal ones fix an entry. They are rounded to the point's dtype. The box keeps

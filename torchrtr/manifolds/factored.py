@@ -97,6 +97,10 @@ class FactoredFixedRank(Manifold):
     Its retraction, "damped", is of second order. It at most doubles each factor, so it is safe at
     any length. `project` raises a factor of too low a rank a little, such as LoRA's zero one.
 
+    With a zero factor, LRᴴ therefore starts at a norm of up to about 1e-3. Under CG, L-BFGS and
+    `riemannian`, the iterates are independent of a rescaling of the columns of L and R, but not of
+    a mixing of those columns.
+
     >>> manifold = FactoredFixedRank(rows=4)
     >>> left, right = manifold.factors(manifold.random(4 + 3, 2))
     >>> (left @ right.T).shape

@@ -53,6 +53,9 @@ class FixedRank(Manifold):
     the smallest singular value. The formulas are from Vandereycken (2013), and Absil and Oseledets
     (2015). For large matrices, use `FactoredFixedRank`.
 
+    The default retraction keeps each singular value above ε^(2/3) times the largest, which is 2e-5
+    in float32 and 4e-11 in float64.
+
     >>> FixedRank(1).project(torch.diag(torch.tensor([2.0, 1.0]))).abs().tolist()
     [[2.0, 0.0], [0.0, 0.0]]
     """

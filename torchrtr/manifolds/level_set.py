@@ -149,6 +149,9 @@ class LevelSet(Manifold):
     gradients must be independent; a symmetric matrix counts by its upper half. The retraction,
     "projection", is of second order. Where it does not converge, a solver rejects the step.
 
+    In that case SGD and Adam raise ValueError and change nothing. Dependent gradients raise
+    ValueError too. To pickle the manifold, `h` must be a named function.
+
     >>> ellipse = LevelSet(lambda x: x[0] ** 2 / 4 + x[1] ** 2 - 1)
     >>> ellipse.project(torch.tensor([3.0, 0.0]))
     tensor([2., 0.])

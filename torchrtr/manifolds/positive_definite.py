@@ -65,6 +65,10 @@ class SymmetricPositiveDefinite(Manifold):
     The set is open, so an indefinite matrix has no nearest point in it. `project` raises its
     eigenvalues to a small fraction of the largest.
 
+    The relative error of `dist` is about ε times the condition number. Float32 data is computed in
+    float64 where that error would show. A singular matrix raises ValueError; if a closure
+    optimizer's step leads to one, the step is rejected.
+
     >>> SymmetricPositiveDefinite().dist(torch.eye(1), 2 * torch.eye(1))  # log 2
     tensor(0.6931)
     """

@@ -160,6 +160,9 @@ class DoublyStochastic(_Probabilities):
     Its retraction, "sinkhorn", is of second order. It and `project` rescale rows and columns. The
     geometry is that of Douik and Hassibi (2019).
 
+    At a solution with vanishing entries, the multipliers of those entries are not determined. The
+    test of λmin takes them as nonnegative.
+
     >>> DoublyStochastic().project(torch.tensor([[9.0, 1.0], [1.0, 1.0]])).round(decimals=4)
     tensor([[0.7500, 0.2500],
             [0.2500, 0.7500]])

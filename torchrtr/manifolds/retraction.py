@@ -25,6 +25,10 @@ class RetractionError(ValueError):
 class Retraction:
     """A retraction `function(x, u)` and what is known of it (paper, Definitions 1 and 2).
 
+    A bare function counts as a retraction of first order without a radius. Closure optimizers keep
+    each parameter's step within the radius. SGD and Adam keep the step of each copy within it, or
+    that of each parameter if the retraction is your own.
+
     Args:
         function: takes a point and a tangent vector, and returns a new point.
         order: 2 if its curves have no acceleration at u = 0, otherwise 1.

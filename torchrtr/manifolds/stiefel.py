@@ -24,7 +24,8 @@ class Stiefel(Orthonormal):
     to the other, so start in the right one, or solve once from each.
 
     `log` and `dist` come from an iteration, unless the matrices are square. A geodesic that it
-    finds is the shortest if its length is below π. It raises ValueError if it finds none.
+    finds is the shortest if its length is below π. It may find none from a length of about 2.6 on,
+    or with more than 20 columns from about 1.3 in any one direction, and then raises ValueError.
 
     Retractions: "polar" (default) and "exp" of second order; "qr" and "cayley" of first. The
     formulas are from Edelman, Arias and Smith (1998), and Absil, Mahony and Sepulchre (2008).

@@ -5,6 +5,10 @@ formula can be wrong. Finite differences are accurate only in a range of lengths
 spoils short ones and truncation long ones. So the products pass if they agree at any length. They
 fail only if the differences converge to another value, the cost's own second difference confirms
 it, and the Hessian does not vary that much over the length.
+
+Before every test of λmin, the products are compared with central differences of the gradient,
+(∇f(R(tu)) − ∇f(R(−tu)))/2t, at several lengths t. The direction u is random, and below float64 also
+the eigenvector. That sees errors above about 50 ε^(2/3) of the equilibrated Hessian.
 """
 
 import enum

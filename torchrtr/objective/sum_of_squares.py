@@ -84,6 +84,24 @@ def sum_of_squares(
         scale: δ, the norm of a residual from which on it counts as an outlier. A tensor may hold
             one for each term.
 
+    An index is a tensor, a NumPy array, a list or a slice. It may have several columns, such as the
+    three corners of each triangle. An input may be made from a parameter by a slice, by `x.view(-1,
+    3)` or by `torch.cat([first, rest])`.
+
+    The solvers use the structure as far as the cost allows:
+
+    - A further term on each row alone, such as a prior, joins the sparse matrix.
+    - With terms that couple other rows, or a function of the sum, the factor only preconditions
+      Krylov methods, and only if it is close to the Hessian. For steps and gradients, it may be far
+      off in up to 8 directions.
+    - If a row of an input mixes several rows of a parameter, as in `x - x.mean(0)` or `x.T`, that
+      sum counts as such a coupling term.
+    - Krylov methods work alone if the factor would not fit in memory or would take longer than they
+      do, as on a large random graph. So they do on a manifold whose rows are not separate points,
+      and for a row or a whole input of over 512 entries.
+    - The sum counts as any other scalar in half precision, in `minimize_batch`, and with
+      `process_group`, `hessian`, `preconditioner` or `max_inner`.
+
     >>> i, j, gaps = torch.tensor([0, 1, 0]), torch.tensor([1, 2, 2]), torch.tensor([1.0, 1.0, 5.0])
     >>> def cost(x):
     ...     return sum_of_squares(lambda a, b: b - a - gaps, (x, i), (x, j))

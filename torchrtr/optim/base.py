@@ -81,6 +81,14 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             callback: gets each iteration's `Record` while the parameters hold that iterate, and
                 stops the run by returning True. It must not change the parameters or the cost.
             progress: show a progress bar.
+
+        The closure must keep the style of its first call. Several calls of `backward` in it add up,
+        and fill `.grad` only for the optimizer's own parameters.
+
+        With default tolerances, a well-scaled problem ends at a gradient of about 1e-10 · (‖∇f‖ +
+        ‖Hess f‖ ‖x‖) in float64. The factor is 1e-8 for first-order methods, and 2e-6 in float32.
+        Once differences in cost fall to rounding level, they are measured from the slopes at both
+        ends of a step, so the recorded loss may then rise by a rounding error.
         """
         started = time.perf_counter()
         check_closure(closure, "minimize")

@@ -86,6 +86,15 @@ def solve(
         progress: show the value and an estimate of the gap.
         log: a directory or a `SummaryWriter`, for TensorBoard.
 
+    The default rank starts near 1.6 log₂ n, rounded up to a multiple of 8. In
+    `hessian_evaluations`, a sweep over the rows counts as one product. After `max_time`, the bound
+    takes a few factorizations or 200 Lanczos steps. Near a solution it takes more steps: up to
+    about a second's worth, plus as many as the search took products.
+
+    Rows of C without off-diagonal entries do not count towards the n of the bound. When a search
+    ends early, the randomized proof shifts the rows of hubs by more than the others, and the bound
+    pays for the sum of all shifts.
+
     >>> triangle = torch.ones(3, 3) - torch.eye(3)
     >>> solution = sdp.solve(triangle)
     >>> round(solution.value, 4), solution.certified

@@ -55,6 +55,19 @@ class PoincareBall(Hyperbolic):
 
     If `c` is a tensor that requires a gradient, every formula is differentiable in it.
 
+    Points stop where the dtype can still tell them apart. That is at a distance from the origin of
+    about 25/√c in float64, 11/√c in float32, 8/√c in float16 and 6/√c in bfloat16. Under autocast,
+    results stay in float32. A point outside the ball gives NaN.
+
+    A manifold that you keep as an attribute, as in `self.ball = PoincareBall(self.c)`, holds that
+    very tensor:
+
+    - If no module or optimizer holds `c`, the first step gives a warning.
+    - If you assign `self.c` anew, or call `load_state_dict(assign=True)`, the manifolds in that
+      module and its submodules follow. Any other manifold keeps the old `c`, and warns when used.
+    - After `to_empty` and under `torch.func.functional_call`, the manifold keeps the old `c`. It
+      warns when used outside `torch.compile`, if the module has a constrained parameter.
+
     >>> PoincareBall().dist(torch.zeros(2), torch.tensor([0.5, 0.0]))  # log 3
     tensor(1.0986)
     """

@@ -65,6 +65,10 @@ class Hyperboloid(Hyperbolic):
     Its retraction is "exp", with radius 4/√c. `project` keeps x₁, ..., xₙ and sets x₀. The
     formulas are from Nickel and Kiela (2018). `c` may be a tensor, as for `PoincareBall`.
 
+    In float16, points stop at ‖(x₁, ..., xₙ)‖ = 32,752, without a warning. A parameter's float32
+    copy in the optimizer's state can move further out, and must come back before the parameter
+    moves again.
+
     >>> Hyperboloid().project(torch.tensor([0.0, 0.75]))
     tensor([1.2500, 0.7500])
     """

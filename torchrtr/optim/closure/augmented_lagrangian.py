@@ -26,8 +26,12 @@ class AugmentedLagrangian:
     Args:
         optimizer: a closure optimizer, such as `RTR` or `RiemannianLBFGS`.
         equality, inequality: closures that return tensors of any shape.
-        tol: the largest error in a constraint. Default: 1e-9 of the size of its terms, or a few
-            roundings if that is more.
+        tol: the largest error in a constraint. Default: relative to the size of its terms.
+
+    The default `tol` for a constraint c is about 1e-9 · ‖∇c ∘ x‖ in float64, where ∘ is the
+    entrywise product, and 4e-6 times that norm in float32. It is tighter where a multiplier is so
+    large that this error would show in the cost. An inequality whose value is -inf always holds. To
+    search for a feasible point, give a constant cost.
 
     >>> x = ManifoldParameter(torch.ones(3, dtype=torch.float64), Sphere())
     >>> result = AugmentedLagrangian(RTR([x]), inequality=lambda: -x).minimize(lambda: x[0] - x[1])

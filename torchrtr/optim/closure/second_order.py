@@ -20,6 +20,16 @@ class SecondOrderOptimizer(ClosureOptimizer):
     ) -> Tensor:
         """Make one iteration, and return the loss from before it.
 
+        A step claims nothing, so it measures no noise and proves no bound. Where the gradient is
+        small, it still looks for negative curvature, and so leaves saddles. Unless you give
+        `eps_h`, it spends at most 256 Lanczos steps on that.
+
+        On mini-batches, it compares the slope along its last step on two successive batches, which
+        tells how much of a batch's gradient is noise. Once the noise is a quarter of the gradient's
+        norm, it steps along a mean of the last few gradients, and takes only the step's length from
+        the batch's curvature, at one Hessian product. A cost that is fixed or drifts steadily gets
+        full steps. So does any cost if you give `max_inner` or a `preconditioner`.
+
         Args:
             closure: returns the loss. It may differ from call to call.
             hessian_closure: the loss on a smaller batch, for the subproblem's Hessian products.

@@ -28,6 +28,21 @@ class RiemannianSGD(GradientOptimizer):
         max_step: ϱ, the longest step of a group's parameters together.
         eps_g: `minimize` stops when ‖grad‖ ≤ eps_g. None is as in `RiemannianArmijo`.
 
+    These notes hold for `RiemannianAdam` too:
+
+    - Weight decay acts strongly on large entries of `Positive` and of positive definite points, and
+      far out on the hyperboloid. It acts weakly near the rim of the ball.
+    - A step raises ValueError, and changes nothing, if a gradient or the state holds NaN or inf, if
+      the step overflows, or if the storage of a constrained parameter's gradient or state was
+      freed. As in torch, Ctrl-C can end a step between two parameters.
+    - A constrained parameter that is listed twice takes one step. One that shares its memory with
+      another parameter is refused.
+    - A sparse gradient is made dense on manifolds whose rows cannot move alone, such as `Stiefel`.
+    - A parameter that was moved off its manifold is projected at the next step, with one warning.
+      After the first step, an in-place write through `.data` goes unnoticed.
+    - The state of `torch.optim.SGD` or `Adam` loads too. Loading raises ValueError for a state on
+      the meta device, with a negative `step`, or of another shape than its constrained parameter.
+
     >>> x = ManifoldParameter(torch.ones(3), Sphere())
     >>> optimizer = RiemannianSGD([x], lr=0.1, momentum=0.5)
     >>> for _ in range(100):

@@ -43,6 +43,19 @@ def riemannian(optimizer: AnyOptimizer) -> AnyOptimizer:
     In each step it gets their Riemannian gradients, and the tangent part of its update is
     retracted. Its state is not transported. Plain parameters move as they did.
 
+    - The optimizer's moments stay as it left them, in the parameter's shape. The part that no
+      longer fits the tangent space is projected out of the next update.
+    - Where the metric is not the Euclidean one, the optimizer works in orthonormal coordinates, so
+      `lr` is a length on the manifold.
+    - Weight decay shrinks a point along the manifold by about `lr · weight_decay` of its size. In
+      hyperbolic space, that size is the distance from the origin.
+    - If any parameter is constrained, a step copies the parameters once. If the step fails, they
+      are restored, but the optimizer's state is not.
+    - It refuses `differentiable=True`, optimizers that evaluate the loss at points of their own
+      (`LBFGS`, SAM), and those that swap in averages (schedule-free ones). Under a metric that is
+      not Euclidean, it also refuses those whose state holds a copy of the weights (Lookahead,
+      MADGRAD, master weights).
+
     >>> layer = torch.nn.Linear(5, 3)
     >>> _ = constrain(layer, "weight", Stiefel())
     >>> optimizer = riemannian(torch.optim.AdamW(layer.parameters(), lr=0.1))
