@@ -11,7 +11,8 @@ import torchrtr
 
 project, release = "torchrtr", torchrtr.__version__
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "examples/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "examples/README.md", "examples/*.py"]
+source_suffix = {".md": "markdown", ".py": "markdown"}  # A script becomes a page that shows it.
 exclude_patterns = [".*", "build", "runs"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
@@ -28,12 +29,14 @@ html_math_renderer = "mathml"
 
 
 def complete(app, name, source):
-    """The README's table of pages gives the menu. Each name in the reference gets its entry."""
+    """Adds the menu from the README's table, the reference's entries and the scripts' pages."""
     if name == "README":
         pages = re.findall(r"^\| \[.+?\]\((\S+)\.md\) \|", source[0], re.MULTILINE)
         source[0] += "\n".join(["\n```{toctree}", ":hidden:", *pages, "```\n"])
     elif name == "docs/reference":
         source[0] = re.sub(r"^- `([\w.]+)`(.*(?:\n  .*)*)", entry, source[0], flags=re.MULTILINE)
+    elif (path := app.env.doc2path(name)).suffix == ".py":
+        source[0] = f"---\norphan: true\n---\n# {path.name}\n\n````python\n{source[0]}````\n"
 
 
 def entry(item):
