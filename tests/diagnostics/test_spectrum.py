@@ -126,6 +126,13 @@ def test_every_manifold_matches_a_dense_eigendecomposition(case, seed, k):
     assert_ends(found, values, 1e-4)
 
 
+@pytest.mark.parametrize(("n", "seed"), [(23, 4), (23, 9), (23, 13), (26, 1), (26, 12), (40, 97)])
+def test_a_copy_that_is_partly_in_the_krylov_space_is_found(n, seed):
+    values = (randn(n, seed=seed) ** 3).repeat_interleave(4)[:n].sort().values
+    x, cost, _ = quadratic(values, seed, F64)
+    assert_ends(rt.spectrum(x, cost, k=4, tol=1e-4, seed=seed), values, 2e-4)
+
+
 @given(
     seed=st.integers(0, 999),
     n=st.sampled_from([5, 21, 22, 23, 40, 150]),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._support.precision import epsilon
-from . import NonFiniteProductError
+from . import NonFiniteProductError, Operator
 from .lanczos import Lanczos, least_overlap
 from .norms import dot, normalized, unit_of
 from .operator import SymmetricOperator
@@ -22,6 +22,8 @@ _STRICTEST = 0.01
 _KEPT_SHARE = 0.5**0.5
 # The chance that a further copy of a repeated eigenvalue is overlooked.
 _MISSED_COPY = 0.01
+# The share of its lead over the k-th value that a copy may lose to the deflation.
+_LOST_LEAD = 0.25
 # A restart rotates so many columns at once, so that it needs no second basis.
 _COLUMNS = 2**16
 
@@ -65,6 +67,10 @@ class Krylov:
         """Whether the Ritz values are all the eigenvalues."""
         return self.known == self.operator.dimension
 
+    @property
+    def waiting(self) -> int:
+        return self._count - self.known
+
     def step(self, k: int) -> None:
         """One product. If the basis is full, it first shrinks to the Ritz vectors at both ends."""
         self._make_room(k)
@@ -103,14 +109,11 @@ class Krylov:
         matrix[: self.known] = (matrix[: self.known] + matrix[: self.known].T) / 2
         return self.vector(matrix @ weights)
 
-    def outside(self, vector: Tensor) -> Tensor:
-        """The part that is orthogonal to all rows."""
-        rows = self._rows[: self._count]
-        return self.operator.project(vector - (rows @ vector) @ rows)
-
-    @property
-    def dimension_outside(self) -> int:
-        return self.operator.dimension - self._count
+    def across(self, weights: Array) -> Operator:
+        """The projector onto what is orthogonal to the Ritz vectors with these columns of weights."""
+        rows = self._rows[: self.known]
+        mixture = rows.new_tensor(weights @ weights.T)
+        return lambda vector: self.operator.project(vector - (rows @ vector) @ mixture @ rows)
 
     def _orthogonalized(self, vector: Tensor) -> tuple[Array, float, Tensor]:
         """Its coefficients, and the rest's length and direction. A rest of rounding has none."""
@@ -138,14 +141,17 @@ class Krylov:
     def _append(self, vector: Tensor | None) -> None:
         """Where the space is invariant, a random vector goes on to the rest of the spectrum."""
         if vector is None:
-            vector = normalized(self.outside(self.outside(self.operator.sample())))
+            rows, vector = self._rows[: self._count], self.operator.sample()
+            for _ in range(2):  # One pass leaves a rounding error of the part that it removes.
+                vector = self.operator.project(vector - (rows @ vector) @ rows)
+            vector = normalized(vector)
         self._rows[self._count] = vector
         self._count += 1
 
     def _make_room(self, k: int) -> None:
         if self._count < len(self._rows) or self._count == self.operator.dimension:
             return
-        ritz, known, waiting = self.ritz(), self.known, self._count - self.known
+        ritz, known, waiting = self.ritz(), self.known, self.waiting
         # Half of the spare room keeps the next Ritz vectors, which widens the gaps.
         chosen = ritz.ends(k + (known - 2 * k) // 4)
         weights, kept = ritz.weights[:, chosen], len(chosen)
@@ -197,6 +203,7 @@ def find_ends(krylov: Krylov, goal: Goal, fewest: int, most: int) -> bool:
         if isinstance(copy, bool):
             return not copy
         krylov.add_start(copy, k)
+        fewest = krylov.products + krylov.waiting  # The copy has parts along all rows that wait.
     return False
 
 
@@ -217,26 +224,27 @@ def _has_converged(krylov: Krylov, goal: Goal) -> bool:
 def _missing_copy(krylov: Krylov, k: int, tolerance: float, most: int) -> Tensor | bool:
     """A vector that leads to a further copy of a value; or, without one, whether there may be any.
 
-    A Krylov space holds one vector of each eigenspace. The others are orthogonal to it, so a
-    second run looks for them there, where the outliers are gone and few steps decide.
+    A Krylov space holds one vector of each eigenspace. So a second run looks for the others, across
+    the Ritz vectors that are accurate. The outliers are gone there, and few steps decide.
     """
     ritz, operator = krylov.ritz(), krylov.operator
     accuracy = tolerance * ritz.norm
     low, high = ritz.values[k - 1] - accuracy, ritz.values[-k] + accuracy
     # Only a copy of a value beyond the k-th would change the answer. The nearest hides longest.
-    suspects = [*ritz.values[ritz.values < low][-1:], *ritz.values[ritz.values > high][:1]]
+    suspects = [(value, low) for value in ritz.values[ritz.values < low][-1:]]
+    suspects += [(value, high) for value in ritz.values[ritz.values > high][:1]]
     if not suspects:
         return False
-    if not krylov.dimension_outside:
-        return operator.sample()  # The rows that wait complete the space.
-    start = krylov.outside(krylov.outside(operator.sample()))
-    overlap = least_overlap(_MISSED_COPY, krylov.dimension_outside)
+    deflated, lost = _deflation(ritz, k, suspects)
+    across = krylov.across(ritz.weights[:, deflated])
+    start = across(across(operator.sample()))
+    overlap = least_overlap(_MISSED_COPY, operator.dimension - len(deflated))
 
     def counted(vector: Tensor) -> Tensor:
         krylov.products += 1
         return operator.unprojected(vector)
 
-    lanczos = Lanczos(counted, lambda vector: krylov.outside(krylov.outside(vector)), start)
+    lanczos = Lanczos(counted, lambda vector: across(across(vector)), start)
     while krylov.products + lanczos.recomputed + 2 < most:
         lanczos.extend(1)
         values, weights = lanczos.decomposition()
@@ -244,9 +252,27 @@ def _missing_copy(krylov: Krylov, k: int, tolerance: float, most: int) -> Tensor
             return lanczos.combine(weights[:, 0 if values[0] < low else -1].tolist())
         if lanczos.off_diagonal[-1] <= epsilon(start) * ritz.norm:
             return False
-        if all(_is_excluded(lanczos, float(each), overlap) for each in suspects):
+        if all(_is_excluded(lanczos, float(a + lost * (b - a)), overlap) for a, b in suspects):
             return False
     return True
+
+
+def _deflation(ritz: Ritz, k: int, suspects: list[tuple[float, float]]) -> tuple[list[int], float]:
+    """The Ritz pairs to leave out of the search, and the share of its lead that a copy then loses.
+
+    Each suspect is a value λ and the threshold that it leads. Rounding and further starts bring parts
+    of a copy into the space: up to r/|θ − λ| along a Ritz vector with the residual r. Without that
+    vector, the copy's Rayleigh quotient moves inwards by up to r²/|θ − λ|.
+    """
+    values, residuals = ritz.values[k:-k], ritz.residuals[k:-k]
+    shares = [
+        residuals / (values - value) * (residuals / (edge - value)) for value, edge in suspects
+    ]
+    harm = np.max(shares, axis=0)
+    order = np.argsort(harm)
+    chosen = order[np.cumsum(harm[order]) <= _LOST_LEAD / (1 + _LOST_LEAD)]
+    total = float(harm[chosen].sum())
+    return [*ritz.ends(k), *(k + chosen).tolist()], total / (1 - total)
 
 
 def _is_excluded(lanczos: Lanczos, value: float, overlap: float) -> bool:
