@@ -69,7 +69,14 @@ def test_stops_at_once_at_a_minimizer(make, dtype):
     result = make([x]).minimize(lambda: x @ matrix @ x)
     assert result.converged
     assert result.iterations <= 1
-    target = randn(8, dtype=dtype)
+
+
+@closure_optimizers
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize("seed", [0, 2, 22, 23, 27])
+def test_stops_at_once_where_the_cost_is_only_rounding(make, dtype, seed):
+    matrix, _ = symmetric(range(1, 9), dtype=dtype)
+    target = randn(8, seed=seed, dtype=dtype)
     y = nn.Parameter(torch.linalg.solve(matrix.double(), target.double()).to(dtype))
     result = make([y]).minimize(lambda: (matrix @ y - target).square().sum())
     assert result.converged

@@ -59,6 +59,8 @@ def _backtrack(evidence: Evidence) -> Probe | None:
     point, newton, noise = evidence.point, evidence.newton, evidence.noise
     if newton.decrement <= noise:
         return None
+    # Where rounding the point explains the decrement, a cost near 0 may be nothing but noise.
+    gains = is_clearly_lower if evidence.is_settled else is_lower
     frozen, share = torch.zeros_like(newton.step, dtype=torch.bool), 1.0
     for _ in range(MOST_TRIALS):
         if not (0 < (length := norm(newton.step)) < math.inf and newton.decrement > noise):
@@ -67,7 +69,7 @@ def _backtrack(evidence: Evidence) -> Probe | None:
         step = share * newton.step
         if 2 * share * newton.decrement <= noise:
             break
-        if (trial := point.retract(step)) and is_lower(point, trial, noise):
+        if (trial := point.retract(step)) and gains(point, trial, noise):
             return Probe(trial, share * length)
         if (stuck := point.stuck_entries(step, ROUNDINGS) & (step != 0)).any():
             frozen |= stuck
