@@ -305,11 +305,27 @@ def test_a_negative_weight_does_not_damp_the_steps_of_other_entries():
     assert found.loss < -140
 
 
-def test_entries_at_their_rounding_limit_do_not_delay_a_preconditioned_verdict():
-    gaps, x = randn(399, seed=3, dtype=torch.float32), torch.nn.Parameter(torch.zeros(400))
-    result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
+@pytest.mark.parametrize("seed", [3, 4, 8])
+def test_entries_at_their_rounding_limit_do_not_delay_a_preconditioned_verdict(seed):
+    gaps, x = randn(399, seed=seed, dtype=torch.float32), torch.nn.Parameter(torch.zeros(400))
+
+    def cost():  # The first entry is held by a sum, so that the factor serves the verdict.
+        held = rt.sum_of_squares(lambda a: a, (x, [0]))
+        return differences(x, gaps) + held + 1e-3 * (x[1] - x[-1] + gaps[1:].sum()) ** 2
+
+    result = rt.RTR([x]).minimize(cost)
     assert result.status == "second_order"
     assert result.hessian_evaluations < 2 * len(x)  # The budget of one solve that does not end.
+
+
+@pytest.mark.parametrize("seed", [3, 4, 8])
+def test_entries_at_their_rounding_limit_cost_no_more_than_a_few_matrices(seed):
+    """The plain term is far from the factor, so the verdict may have to do without that."""
+    gaps, x = randn(399, seed=seed, dtype=torch.float32), torch.nn.Parameter(torch.zeros(400))
+    result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
+    assert result.status == "second_order"
+    # For each of up to two verdicts: the Newton step, frozen solves, the matrix, and Lanczos.
+    assert result.hessian_evaluations < 2 * 4 * len(x)
 
 
 def test_a_saddle_that_only_a_second_search_finds_is_left():

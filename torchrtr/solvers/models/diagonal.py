@@ -52,6 +52,7 @@ class DiagonalModel(Model):
         super().__init__(point, hessian)
         self._operator, self._scaling = operator, scaling
         self._max_products, self._dense = max_products, dense
+        self._repeated_products = 0  # A search may freeze entries and solve again dozens of times.
 
     @property
     def operator(self) -> SymmetricOperator:
@@ -91,7 +92,11 @@ class DiagonalModel(Model):
     def newton_without(self, frozen: Tensor, noise: float) -> Newton:
         if not self.point.gradient.masked_fill(frozen, 0).any():
             return Newton(torch.zeros_like(self.point.gradient), 0.0)
-        end = self._solve(math.inf, _ROUGH, frozen).end()
+        if self._dense and self._repeated_products >= self.operator.dimension:
+            return self._dense.newton_without(frozen, noise)
+        path = self._solve(math.inf, _ROUGH, frozen)
+        self._repeated_products += path.products
+        end = path.end()
         return Newton(end.vector, end.decrease)
 
     def softest(self, least_eps_h: float, least_margin: float = 0.0) -> Softest:
