@@ -92,6 +92,7 @@ def test_the_mean_has_two_right_derivatives(case):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+@pytest.mark.filterwarnings("ignore:.*matrix_exp")  # Torch 2.6 maps it by a loop, and says so.
 @over(FEW)
 def test_the_mean_runs_under_transforms(case):
     curve, t = moving(case), torch.zeros((), dtype=F64)

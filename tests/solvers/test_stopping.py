@@ -123,8 +123,8 @@ def test_a_float32_pose_far_from_the_origin_is_claimed_only_at_the_fit(
     source = (randn(50, 3, seed=seed) + offset).float()
     turn = torch.tensor(Rotation.from_rotvec([0.3, -0.5, 0.2]).as_matrix())
     target = (source.double() @ turn.T + 1 + 0.01 * randn(50, 3, seed=9)).float()
-    a, b = source.double(), target.double()
-    least = Rotation.align_vectors(b - b.mean(0), a - a.mean(0))[1] ** 2 / a.numel()
+    a, b = source.double().numpy(), target.double().numpy()
+    least = Rotation.align_vectors(b - b.mean(0), a - a.mean(0))[1] ** 2 / a.size
 
     def cost(pose):
         return (source @ pose[:3, :3].T + pose[:3, 3] - target).square().mean()

@@ -140,7 +140,12 @@ def products_are_rounded() -> bool:
 def autocast_types(devices: Iterable[torch.device]) -> set[str]:
     """The types of these devices on which autocast is on."""
     kinds = {device.type for device in devices}
-    return {k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)}
+    return {k for k in kinds if _has_autocast(k) and torch.is_autocast_enabled(k)}
+
+
+def _has_autocast(kind: str) -> bool:
+    # The compiler of torch 2.6 cannot trace the question, so the common answers are given here.
+    return kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
 
 
 def full_precision(devices: Iterable[torch.device]) -> AbstractContextManager[object]:
