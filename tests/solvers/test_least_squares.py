@@ -324,8 +324,9 @@ def test_entries_at_their_rounding_limit_cost_no_more_than_a_few_matrices(seed):
     gaps, x = randn(399, seed=seed, dtype=torch.float32), torch.nn.Parameter(torch.zeros(400))
     result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
     assert result.status == "second_order"
-    # For each of up to two verdicts: the Newton step, frozen solves, the matrix, and Lanczos.
-    assert result.hessian_evaluations < 2 * 4 * len(x)
+    # Each verdict may pay n products for the Newton step, frozen solves, the matrix and Lanczos.
+    verdicts = 1 + sum(record.kind == "probe" for record in result.history)
+    assert result.hessian_evaluations < verdicts * 4 * len(x)
 
 
 def test_a_saddle_that_only_a_second_search_finds_is_left():
