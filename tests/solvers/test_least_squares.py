@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ import torchrtr as rt
 from torchrtr import _kernels
 from torchrtr.linalg import cholesky
 from torchrtr.objective.structure import assembly
+from torchrtr.solvers.stopping import rule
 
 from helpers.cases import both_precisions
 from helpers.graphs_of_poses import POSES, Loop, plain_sum
@@ -322,11 +324,11 @@ def test_entries_at_their_rounding_limit_do_not_delay_a_preconditioned_verdict(s
 def test_entries_at_their_rounding_limit_cost_no_more_than_a_few_matrices(seed):
     """The plain term is far from the factor, so the verdict may have to do without that."""
     gaps, x = randn(399, seed=seed, dtype=torch.float32), torch.nn.Parameter(torch.zeros(400))
-    result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
+    with patch.object(rule, "Evidence", wraps=rule.Evidence) as examinations:
+        result = rt.RTR([x]).minimize(lambda: differences(x, gaps) + (x[0] + x[-1]) ** 2)
     assert result.status == "second_order"
-    # Each verdict may pay n products for the Newton step, frozen solves, the matrix and Lanczos.
-    verdicts = 1 + sum(record.kind == "probe" for record in result.history)
-    assert result.hessian_evaluations < verdicts * 4 * len(x)
+    # Each may pay n products for the Newton step, the matrix and Lanczos, and 2n for frozen solves.
+    assert result.hessian_evaluations < examinations.call_count * 5 * len(x)
 
 
 def test_a_saddle_that_only_a_second_search_finds_is_left():
