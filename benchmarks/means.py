@@ -1,4 +1,4 @@
-"""Means and pairwise distances of covariances, beside pyRiemann. The seed draws the shapes."""
+"""Means, distances and layers of covariances, beside pyRiemann and eigh. The seed draws shapes."""
 
 import numpy as np
 import torch
@@ -6,6 +6,7 @@ from pyriemann.geometry.distance import pairwise_distance
 from pyriemann.geometry.mean import mean_riemann
 
 import torchrtr as rt
+from torchrtr.nn import BiMap, LogEig, ReEig, SPDBatchNorm
 
 from .report import Table
 from .timing import DEFAULT, best_threads, in_turns, require_agreement
@@ -33,6 +34,24 @@ def works(matrices):
     }
 
 
+def layers(arguments):
+    """Forward and backward passes in training, as multiples of one `eigh` of the batch."""
+    generator = np.random.default_rng(arguments.seed)
+    table = Table("Layers, over eigh", ["case", "BiMap", "ReEig", "LogEig", "SPDBatchNorm"])
+    for _ in range(CASES):
+        x = torch.from_numpy(covariances(generator)).float().requires_grad_()
+        size = x.shape[-1]
+        modules = BiMap(size, size // 2), ReEig(), LogEig(), SPDBatchNorm(size)
+        works = [lambda x=x: torch.linalg.eigh(x.detach())]
+        works += [lambda x=x, each=each: each(x).square().sum().backward() for each in modules]
+        for work in works:
+            work()
+        contenders = {k: (work, DEFAULT) for k, work in enumerate(works)}
+        eigh, *times = in_turns(contenders, arguments.rounds).values()
+        table.add(f"{len(x)} of {size} channels", *(t.over(eigh, is_cost=True) for t in times))
+    return table
+
+
 def run(arguments):
     generator = np.random.default_rng(arguments.seed)
     table = Table("Covariances", ["case", "torchrtr", "over pyRiemann"], "over pyRiemann")
@@ -45,4 +64,4 @@ def run(arguments):
             error = np.abs(us.answer.numpy() - peer.answer).max() / np.abs(peer.answer).max()
             require_agreement(case, 0, error, np.finfo(dtype).eps ** 0.4)
             table.add(case, us, peer.over(us))
-    return [table]
+    return [table, layers(arguments)]
