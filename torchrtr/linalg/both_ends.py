@@ -110,7 +110,7 @@ class Krylov:
         return self.vector(matrix @ weights)
 
     def across(self, weights: Array) -> Operator:
-        """The projector onto what is orthogonal to the Ritz vectors with these columns of weights."""
+        """The projector that removes the Ritz vectors whose weights are these columns."""
         rows = self._rows[: self.known]
         mixture = rows.new_tensor(weights @ weights.T)
         return lambda vector: self.operator.project(vector - (rows @ vector) @ mixture @ rows)
@@ -260,9 +260,9 @@ def _missing_copy(krylov: Krylov, k: int, tolerance: float, most: int) -> Tensor
 def _deflation(ritz: Ritz, k: int, suspects: list[tuple[float, float]]) -> tuple[list[int], float]:
     """The Ritz pairs to leave out of the search, and the share of its lead that a copy then loses.
 
-    Each suspect is a value λ and the threshold that it leads. Rounding and further starts bring parts
-    of a copy into the space: up to r/|θ − λ| along a Ritz vector with the residual r. Without that
-    vector, the copy's Rayleigh quotient moves inwards by up to r²/|θ − λ|.
+    Each suspect is a value λ and the threshold that it leads. Rounding and further starts bring
+    parts of a copy into the space: up to r/|θ − λ| along a Ritz vector with the residual r. Without
+    that vector, the copy's Rayleigh quotient moves inwards by up to r²/|θ − λ|.
     """
     values, residuals = ritz.values[k:-k], ritz.residuals[k:-k]
     shares = [
