@@ -23,6 +23,13 @@ def test_feasible_data_is_kept_bit_for_bit_and_not_shared(case, real):
     assert x.data_ptr() != data.data_ptr()
 
 
+def test_a_factor_in_column_order_is_stored_as_the_kernels_need_it():
+    for data in torch.linalg.qr(torch.randn(8, 3)).Q, rt.Stiefel().project(torch.randn(5, 4, 8)):
+        x = rt.ManifoldParameter(data, rt.Stiefel())
+        assert x.is_contiguous()
+        assert torch.equal(x, data)
+
+
 def test_other_data_is_projected():
     data = torch.tensor([[3.0, 4.0], [0.0, -2.0]])
     x = rt.ManifoldParameter(data, rt.Oblique(), "exp", requires_grad=False)
