@@ -19,6 +19,6 @@ class NonFiniteProductError(ValueError):
     def __init__(self, *_: object) -> None:  # Unpickling passes the message back in.
         super().__init__(
             "A Hessian product holds NaN or inf at the current point. Make the cost twice "
-            "differentiable there (look for a norm or a root at zero), rescale it, or use a "
-            "first-order optimizer."
+            "differentiable there (look for a norm or a root at zero), or use a first-order "
+            "optimizer. If the cost is huge there, rescale it, or check that it is bounded below."
         )

@@ -99,7 +99,7 @@ class _Probabilities(Manifold):
 
 @dataclass(frozen=True)
 class Simplex(_Probabilities):
-    """Vectors of positive entries that sum to 1.
+    """Vectors of positive entries that sum to 1, under the Fisher metric Σ uv/x.
 
     Retractions: "root" (default), of second order and safe at any length; "exp", of second order,
     and "linear", x + u, of first, whose radius shrinks with the distance to the boundary.
@@ -155,7 +155,7 @@ class Simplex(_Probabilities):
 
 @dataclass(frozen=True)
 class DoublyStochastic(_Probabilities):
-    """Square matrices of positive entries whose rows and columns sum to 1.
+    """Square matrices of positive entries whose rows and columns sum to 1, under Fisher's metric.
 
     Its retraction, "sinkhorn", is of second order. It and `project` rescale rows and columns. The
     geometry is that of Douik and Hassibi (2019).

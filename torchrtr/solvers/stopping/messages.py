@@ -18,7 +18,11 @@ OPEN_CORNER = (
     "too many of them have no multiplier, or their gradients are dependent. No lower point was "
     "found. Start again a little way off, or drop redundant constraints."
 )
-MAX_ITER = Verdict("max_iter", f"Reached max_iter. Raise it, {_GO_ON}.")
+MAX_ITER = Verdict(
+    "max_iter",
+    f"Reached max_iter. Raise it, {_GO_ON}. If the cost has become hugely negative, it may be "
+    "unbounded below: check its sign.",
+)
 MAX_TIME = Verdict("max_time", f"Reached max_time. Raise it, {_GO_ON}.")
 MANY_REJECTIONS = Verdict(
     "max_iter",
@@ -98,7 +102,7 @@ def no_descent(point: Point, lambda_min: float) -> Verdict:
 
 def stalled(point: Point, reason: str, remedy: str) -> Verdict:
     if point.clearances:
-        inside = "For a minimum inside, add a term that grows towards it."
+        inside = "For a minimum inside, add a term that grows towards the boundary."
         return Verdict("stalled", f"{reason} {_AT_THE_BOUNDARY} {inside}")
     finer = "use float64 or " if _has_finer_dtype(point) else ""
     return Verdict(
