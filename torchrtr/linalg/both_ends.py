@@ -141,10 +141,8 @@ class Krylov:
     def _append(self, vector: Tensor | None) -> None:
         """Where the space is invariant, a random vector goes on to the rest of the spectrum."""
         if vector is None:
-            rows, vector = self._rows[: self._count], self.operator.sample()
-            for _ in range(2):  # One pass leaves a rounding error of the part that it removes.
-                vector = self.operator.project(vector - (rows @ vector) @ rows)
-            vector = normalized(vector)
+            _, _, rest = self._orthogonalized(self.operator.sample())
+            vector = normalized(rest)
         self._rows[self._count] = vector
         self._count += 1
 
