@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._kernels.steps import Coefficients, Tensors, are_apart
+from ..._kernels.steps import Coefficients, are_apart
 from ..._support.modes import full_precision, outside_the_compiler
 from ..._support.options import check_number
 from ..._support.precision import working_dtype
@@ -83,14 +83,11 @@ class GradientOptimizer(RiemannianOptimizer):
 
     def _divide(self) -> list[Work]:
         """Torch's path takes whatever a kernel declines, and names the cause if it fails too."""
-        work, offered = list[Work](), list[Tensors]()
-        offers = []
+        offers, work = [], []
         for group in self.param_groups:
             plain, others = self._plain_and_others(group)
-            offer = self._fuse(group, [*others.values()])
-            offers.append((group, plain, others, offer))
-            offered += [fused.tensors for fused in offer]
-        is_safe = are_apart(offered)
+            offers.append((group, plain, others, self._fuse(group, [*others.values()])))
+        is_safe = are_apart(fused.tensors for *_, offer in offers for fused in offer)
         for group, plain, others, offer in offers:
             ready = [f for f in offer if is_safe and f.prepare(self._coefficients(group, f))]
             for fused in ready:
