@@ -184,9 +184,9 @@ class ManifoldParameter(nn.Parameter):
             # p's attributes. Otherwise, the module that receives it knows its manifold.
             return _wrap(cls, data.detach(), _geometry, requires_grad)
         geometry = Geometry.choose(manifold, retraction)
+        # The kernels need contiguous points, and factorizations return column-major ones. From
+        # four axes on, the layout may be channels_last, which the user has chosen.
         point = data.detach().clone()
-        # A factorization returns its columns in order, and the kernels take only rows. From four
-        # axes on, the layout may be channels_last, which the user has chosen.
         point = point.contiguous() if point.ndim < 4 and point.layout is torch.strided else point
         geometry.place(point)
         return _wrap(cls, point, geometry, requires_grad is None or requires_grad)

@@ -118,8 +118,14 @@ INLINE void NAME(turn)(const REAL *from, int64_t from_stride, REAL *to, int64_t 
 /* Rows too short for a square. With n known, the compiler finds its own shuffles. */
 INLINE void NAME(transpose_short)(const int n, REAL *restrict rows, REAL *restrict across,
                                   const int is_loading) {
-    EACH_ROW for (int j = 0; j < n; j++) if (is_loading) across[j * BATCH + r] = rows[r * n + j];
-    else rows[r * n + j] = across[j * BATCH + r];
+    EACH_ROW {
+        for (int j = 0; j < n; j++) {
+            if (is_loading)
+                across[j * BATCH + r] = rows[r * n + j];
+            else
+                rows[r * n + j] = across[j * BATCH + r];
+        }
+    }
 }
 
 INLINE void NAME(transpose)(const NAME(Batch) b, REAL *rows, REAL *across, const int is_loading) {

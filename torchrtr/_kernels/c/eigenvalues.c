@@ -83,9 +83,10 @@ INLINE int side_by_side_body(const Stack *stack, int64_t first, Lanes *lower) {
     for (int l = 0; l < SIDE_BY_SIDE; l++) {
         const int64_t start = (first + l < stack->count ? first + l : stack->count - 1) * n * n;
         for (int i = 0; i < n; i++)
-            for (int j = 0; j <= i; j++) ROW(i)
-        [j][l] = stack->is_double ? ((double *)stack->matrices)[start + i * n + j]
-                                  : ((float *)stack->matrices)[start + i * n + j];
+            for (int j = 0; j <= i; j++) {
+                ROW(i)[j][l] = stack->is_double ? ((double *)stack->matrices)[start + i * n + j]
+                                                : ((float *)stack->matrices)[start + i * n + j];
+            }
     }
     EACH_LANE largest[l] = DBL_MIN;
     for (int k = 0; k < entries; k++)

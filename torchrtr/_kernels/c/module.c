@@ -105,6 +105,7 @@ static PyObject *call_find_eigenvalues(PyObject *Py_UNUSED(module), PyObject *ar
 
 /* A copy of the step with its memory behind it, in one allocation. */
 static Step *with_memory(const Step *step) {
+    /* Advice must start at a page. It pays from the size at which NumPy gives it too. */
     const uintptr_t page = 1 << 12, huge = 1 << 22;
     const uintptr_t bytes = sizeof(Step) + LINE + (uintptr_t)memory_for(step);
     Step *copy = malloc(bytes);
